@@ -1,0 +1,58 @@
+"""The nearest point common to convex sets, variational inequalities and fixed-point maps."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from commonpoint import operators, sets
+    from commonpoint.errors import MemberError
+    from commonpoint.maps import FixedPoint
+    from commonpoint.methods.hybrid import Hybrid
+    from commonpoint.problem import VI, Lazy, Problem
+    from commonpoint.result import Result, State, Status
+    from commonpoint.solver import project, solve
+
+__all__ = [
+    "VI",
+    "FixedPoint",
+    "Hybrid",
+    "Lazy",
+    "MemberError",
+    "Problem",
+    "Result",
+    "State",
+    "Status",
+    "operators",
+    "project",
+    "sets",
+    "solve",
+]
+
+# Names load on first use, so that `commonpoint --help` does not wait for NumPy.
+_HOMES = {
+    "VI": "problem",
+    "FixedPoint": "maps",
+    "Hybrid": "methods.hybrid",
+    "Lazy": "problem",
+    "MemberError": "errors",
+    "Problem": "problem",
+    "Result": "result",
+    "State": "result",
+    "Status": "result",
+    "project": "solver",
+    "solve": "solver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

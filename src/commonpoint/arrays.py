@@ -1,0 +1,104 @@
+"""Checked conversion of what users pass to float64 arrays, and a few vector helpers."""
+
+import math
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Shape: TypeAlias = tuple[int, ...]
+Matrix: TypeAlias = Any  # dense, SciPy sparse or Dask: they share no static type
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def norm(v: Array) -> float:
+    """The Euclidean norm of a flat vector, without `np.linalg.norm`'s overhead."""
+    return math.sqrt(v.dot(v))
+
+
+def is_dask(value: object) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def is_sparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def real(value: Any, name: str) -> Array:
+    """`value` as float64, copied only if it has to be. Its entries are not checked."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first.")
+    try:
+        array = np.asarray(value.toarray() if is_sparse(value) else value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} is not a rectangular array of real numbers: {error}") from None
+    raise TypeError(f"{name} must hold real numbers, not {value!r:.60}.")
+
+
+def require(good: Any, array: Array, name: str, why: str, first_row: int = 0) -> None:
+    """Raise a ValueError that names the first entry of `array` where `good` is false."""
+    if np.all(good):
+        return
+    index = [int(i) for i in np.unravel_index(np.argmin(good), np.shape(good))]
+    value = np.broadcast_to(array, np.shape(good))[tuple(index)]
+    if index:
+        index[0] += first_row
+    raise ValueError(f"{name}{index or ''} is {value}; {why}.")
+
+
+def finite(value: Any, name: str) -> Array:
+    array = real(value, name)
+    require(np.isfinite(array), array, name, "it must be finite")
+    return array
+
+
+def number(value: Any, name: str, least: float = -math.inf) -> float:
+    array = finite(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+    if array.item() < least:
+        floor = "negative" if least == 0 else f"below {least:g}"
+        raise ValueError(f"{name} is {array.item()}; it cannot be {floor}.")
+    return array.item()
+
+
+def positive(value: Any, name: str) -> float:
+    if (result := number(value, name)) <= 0:
+        raise ValueError(f"{name} is {result}; it must be positive.")
+    return result
+
+
+def bounds(lower: Any, upper: Any, first_row: int = 0) -> tuple[Array, Array]:
+    """A lower and an upper bound that leave room for a number. None means no bound."""
+    low = real(-np.inf if lower is None else lower, "lower")
+    high = real(np.inf if upper is None else upper, "upper")
+    require(low < np.inf, low, "lower", "it must be a number or -inf", first_row)
+    require(high > -np.inf, high, "upper", "it must be a number or inf", first_row)
+    try:
+        ordered = low <= high
+    except ValueError:
+        raise ValueError(f"lower has shape {low.shape} but upper has {high.shape}.") from None
+    require(ordered, low, "lower", "it cannot exceed upper", first_row)
+    return low, high
+
+
+def spread(array: Array, shape: Shape, name: str) -> Array:
+    """`array` as a flat vector with one entry for each of a point of this shape."""
+    if array.shape == (math.prod(shape),):
+        return array
+    try:
+        return np.broadcast_to(array, shape).ravel()
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape} but the point has {shape}.") from None
+
+
+def function(value: Any, name: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
+    return value

@@ -1,0 +1,1 @@
+"""Progress bars, the dashboard and plots. They only listen."""

@@ -1,0 +1,43 @@
+"""What the solver tells those who watch it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from commonpoint.result import Result
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Where one iteration on a cluster spent its seconds, and the speedup so far."""
+
+    working: float  # the busiest worker thread
+    waiting: float  # communication and scheduling
+    client: float
+    load: dict[str, float]  # seconds computed, by worker address
+    threads: int  # worker threads on offer: the ideal speedup
+    serial: bool  # blocks ran one after another, to measure T_s
+    speedup: float | None  # T_s / T_p over recent iterations; None until T_s is measured
+    note: str  # why the speedup is below 1, or ""
+
+
+@dataclass(frozen=True)
+class Tick:
+    """One iteration. Fast runs report about twenty a second, not every one."""
+
+    nit: int
+    elapsed: float
+    method: str
+    residual: float  # may be 0
+    threshold: float  # the residual that counts as converged; 0 if tol is 0
+    distance: float
+    furthest: str  # the most violated member, or ""
+    timing: Timing | None  # None without a cluster
+
+
+class Listener(Protocol):
+    """Watches one run. One that raises is dropped with a warning, and the run goes on."""
+
+    def update(self, tick: Tick) -> None: ...
+
+    def close(self, result: Result | None) -> None:
+        """The run has ended; with no result, by an exception."""

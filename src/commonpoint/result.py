@@ -1,0 +1,84 @@
+"""What a solve returns, and what a callback sees on the way."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from commonpoint.arrays import Array
+
+
+class Status(StrEnum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    STALLED = "stalled"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True)
+class State:
+    """The point after `nit` updates. `residual` is the method's running estimate."""
+
+    x: Array
+    nit: int
+    residual: float
+    distance: float
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a solve.
+
+    Attributes:
+        x: The point, in the shape of the start.
+        status: Why the run ended.
+        message: The same in words, with what to try next.
+        nit: Updates made.
+        residual: The largest violation of any member, measured at `x`.
+        distance: The distance from the start to `x`.
+        method: The method that produced `x`.
+        history: Arrays `nit`, `time`, `residual` and `distance`, of one length. Long runs
+            are thinned evenly.
+        time: Seconds taken, placement on the cluster included.
+        rounds: How often the members were asked about a point.
+        evaluations: The most calls made to any one operator, map or user function.
+        conflict: If infeasible, the members that cannot hold together.
+        radius: If infeasible, no solution lies within this distance of the start.
+        workers: Worker threads in use at the end; 0 without a cluster.
+        serial_time: T_s, the seconds that one process would need for the timed rounds.
+        parallel_time: T_p, the seconds that the cluster took for them.
+        speedup_note: Why the cluster was slower than one process, if it was.
+    """
+
+    x: Array
+    status: Status
+    message: str
+    nit: int
+    residual: float
+    distance: float
+    method: str
+    history: dict[str, Array] = field(default_factory=dict)
+    time: float = 0.0
+    rounds: int = 0
+    evaluations: int = 0
+    conflict: tuple[str, ...] = ()
+    radius: float | None = None
+    workers: int = 0
+    serial_time: float | None = None
+    parallel_time: float | None = None
+    speedup_note: str = ""
+
+    @property
+    def success(self) -> bool:
+        """Whether the status is `converged`."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def speedup(self) -> float | None:
+        """The measured T_s / T_p, or None without a cluster."""
+        if self.serial_time is None or not self.parallel_time:
+            return None
+        return self.serial_time / self.parallel_time
