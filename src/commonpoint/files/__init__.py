@@ -1,0 +1,1 @@
+"""Reading arrays and problems from files, and writing results safely."""
