@@ -1,0 +1,76 @@
+"""Everyone who watches one run, behind a single listener that never raises."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from commonpoint.monitor.events import Listener, Tick
+from commonpoint.monitor.progress import ProgressBar, in_notebook
+from commonpoint.result import Result
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class Audience:
+    """The progress bar and the dashboard of one run. False while nobody listens.
+
+    With `progress=None` there is a bar only in a terminal or a notebook, and only once the
+    run has lasted long enough to need one.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        *,
+        client: "Client | None",
+        dashboard: bool,
+        progress: bool | None,
+        max_iter: int | None,
+    ) -> None:
+        self._listeners: dict[str, Listener] = {}
+        if progress or (progress is None and _someone_is_looking()):
+            self._admit("progress bar", lambda: ProgressBar(max_iter, at_once=bool(progress)))
+
+    def __bool__(self) -> bool:
+        return bool(self._listeners)
+
+    def update(self, tick: Tick) -> None:
+        """Tell everyone of an iteration."""
+        for name, listener in list(self._listeners.items()):
+            try:
+                listener.update(tick)
+            except Exception as error:
+                del self._listeners[name]
+                _warn(name, error)
+
+    def close(self, result: Result | None) -> None:
+        """Tell everyone that the run has ended; with no result, by an exception."""
+        listeners, self._listeners = self._listeners, {}
+        for name, listener in listeners.items():
+            try:
+                listener.close(result)
+            except Exception as error:
+                _warn(name, error)
+
+    def _admit(self, name: str, make: Callable[[], Listener]) -> None:
+        try:
+            self._listeners[name] = make()
+        except Exception as error:
+            _warn(name, error)
+
+
+def _someone_is_looking() -> bool:
+    try:
+        return in_notebook() or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # stderr is absent or closed
+        return False
+
+
+def _warn(name: str, error: Exception) -> None:
+    message = f"The {name} failed ({type(error).__name__}: {error}); the solve is not affected."
+    try:
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    except RuntimeWarning:  # even under `-W error`, monitoring must not end a run
+        print(message, file=sys.stderr)
