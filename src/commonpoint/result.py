@@ -1,9 +1,14 @@
 """What a solve returns, and what a callback sees on the way."""
 
+import os
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 from commonpoint.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Status(StrEnum):
@@ -82,3 +87,43 @@ class Result:
         if self.serial_time is None or not self.parallel_time:
             return None
         return self.serial_time / self.parallel_time
+
+    # The modules below import this one, and Matplotlib is slow to load: hence the late imports.
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every field to exactly `path`, atomically, as an `.npz` file with no pickle."""
+        from commonpoint.files.results import save_result
+
+        save_result(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """Read what `save` wrote. Any other file, or a damaged one, raises a ValueError."""
+        from commonpoint.files.results import load_result
+
+        return load_result(path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the residual and the distance from the start against the iteration.
+
+        With a `path`, also save the figure in the format that its suffix names.
+        """
+        from commonpoint.monitor.plots import plot_result
+
+        return plot_result(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: method={self.method!r}, nit={self.nit}, "
+            f"residual={self.residual:.3g}, distance={self.distance:.8g}>"
+        )
+
+    def __str__(self) -> str:
+        from commonpoint.monitor.summary import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from commonpoint.monitor.summary import as_html
+
+        return as_html(self)

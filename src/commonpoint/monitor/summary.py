@@ -1,0 +1,66 @@
+"""A `Result` in words, for a terminal or a notebook."""
+
+from html import escape
+
+import numpy as np
+
+from commonpoint.arrays import Array
+from commonpoint.monitor.style import badge, counted, duration, printable
+from commonpoint.result import Result
+
+_MOST_NAMES = 10
+
+
+def as_text(result: Result) -> str:
+    facts = {"status": str(result.status), "message": result.message, **_facts(result)}
+    width = max(map(len, facts))
+    return "\n".join(f"{name:<{width}}  {printable(value)}" for name, value in facts.items())
+
+
+def as_html(result: Result) -> str:
+    rows = "".join(
+        f'<tr><th style="text-align:left">{name}</th>'
+        f'<td style="text-align:left">{escape(value)}</td></tr>'
+        for name, value in _facts(result).items()
+    )
+    return f"<div><p>{badge(result.status)} {escape(result.message)}</p><table>{rows}</table></div>"
+
+
+def _facts(result: Result) -> dict[str, str]:
+    """What is worth saying of this run. A field that does not apply is left out."""
+    work = [counted(result.nit, "iteration"), counted(result.rounds, "round")]
+    if result.evaluations:
+        work.append(counted(result.evaluations, "evaluation"))
+    facts = {
+        "x": _glimpse(result.x),
+        "distance": f"{result.distance:.8g}",
+        "residual": f"{result.residual:.3g}",
+        "method": result.method,
+        "work": ", ".join(work),
+        "time": duration(result.time),
+    }
+    if result.conflict:
+        more = len(result.conflict) - _MOST_NAMES
+        facts["conflict"] = ", ".join(result.conflict[:_MOST_NAMES])
+        facts["conflict"] += f" and {more:,} more" if more > 0 else ""
+    if result.radius is not None:
+        facts["radius"] = f"{result.radius:.3g} (no solution is nearer to the start)"
+    if result.workers:
+        facts["workers"] = counted(result.workers, "thread")
+    if result.speedup is not None and result.serial_time and result.parallel_time:
+        facts["speedup"] = (
+            f"{result.speedup:.3g} (T_s = {duration(result.serial_time)}, "
+            f"T_p = {duration(result.parallel_time)})"
+        )
+    if result.speedup_note:
+        facts["note"] = result.speedup_note
+    return facts
+
+
+def _glimpse(x: Array) -> str:
+    """The first and last entries on one line, with the shape unless they show it."""
+    entries = np.array2string(
+        x.ravel(), threshold=6, edgeitems=3, separator=", ", formatter={"all": "{:.6g}".format}
+    )
+    entries = " ".join(entries.split())
+    return entries if x.ndim == 1 and x.size <= 6 else f"{entries}, shape {x.shape}"
