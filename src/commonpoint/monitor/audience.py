@@ -30,6 +30,8 @@ class Audience:
         max_iter: int | None,
     ) -> None:
         self._listeners: dict[str, Listener] = {}
+        if client is not None and dashboard:
+            self._admit("dashboard", lambda: _feed(title, client))
         if progress or (progress is None and _someone_is_looking()):
             self._admit("progress bar", lambda: ProgressBar(max_iter, at_once=bool(progress)))
 
@@ -59,6 +61,12 @@ class Audience:
             self._listeners[name] = make()
         except Exception as error:
             _warn(name, error)
+
+
+def _feed(title: str, client: "Client") -> Listener:
+    from commonpoint.monitor.live.site import open_feed
+
+    return open_feed(title, client)
 
 
 def _someone_is_looking() -> bool:

@@ -1,0 +1,108 @@
+"""What the dashboard remembers of recent runs. Its size has a fixed bound."""
+
+import json
+import math
+from collections import deque
+from typing import Any, NamedTuple
+
+PROTOCOL = 1  # of the news; a scheduler that speaks another is not used
+MOST_RUNS = 20
+MOST_SAMPLES = 500  # about one a pixel
+_RECENT = 200  # iterations over which the furthest members are counted
+
+
+class Sample(NamedTuple):
+    """One iteration, as plotted. What is not known is nan."""
+
+    nit: int
+    elapsed: float
+    residual: float
+    threshold: float
+    distance: float
+    speedup: float = math.nan
+    threads: float = math.nan
+    working: float = math.nan
+    waiting: float = math.nan
+    client: float = math.nan
+    serial: bool = False
+
+
+class Run:
+    """One solve: an evenly thinned history, and how things stand now."""
+
+    def __init__(self, number: int, title: str, owner: str) -> None:
+        self.number = number
+        self.title = title
+        self.owner = owner
+        self.revision = 0
+        self.status = "running"
+        self.method = ""
+        self.message = ""
+        self.note = ""
+        self.times: tuple[float, float] | None = None  # T_s and T_p, once the run has ended
+        self.load: dict[str, float] = {}  # recent seconds an iteration, by worker
+        self.furthest: deque[str] = deque(maxlen=_RECENT)
+        self.latest: Sample | None = None
+        self._kept: list[Sample] = []
+        self._seen = 0
+        self._stride = 1
+
+    @property
+    def samples(self) -> list[Sample]:
+        """The run from its first iteration to its latest."""
+        if self.latest is None or self.latest is self._kept[-1]:
+            return self._kept
+        return [*self._kept, self.latest]
+
+    def absorb(self, news: dict[str, Any]) -> None:
+        for row in news["samples"]:
+            self._add(Sample(*row))
+        self.furthest.extend(news["furthest"])
+        for load in news["loads"]:
+            # Smoothed, or the bars would flicker. A worker that has left drops out.
+            self.load = {w: 0.7 * self.load.get(w, now) + 0.3 * now for w, now in load.items()}
+        for name in "status", "method", "message", "note", "times":
+            setattr(self, name, news.get(name, getattr(self, name)))
+        self.revision += 1
+
+    def abandon(self) -> None:
+        self.status, self.message = "disconnected", "The client left before the run had ended."
+        self.revision += 1
+
+    def _add(self, sample: Sample) -> None:
+        if self._seen % self._stride == 0:
+            self._kept.append(sample)
+            if len(self._kept) > MOST_SAMPLES:
+                del self._kept[1::2]
+                self._stride *= 2
+        self._seen += 1
+        self.latest = sample
+
+
+class Board:
+    """The latest runs, oldest first. Only the event loop that serves the page touches it."""
+
+    def __init__(self) -> None:
+        self.runs: dict[str, Run] = {}
+        self._count = 0
+
+    def post(self, news: str) -> None:
+        """Take in a feed's message. Each names its run, so none depends on an earlier one."""
+        parsed = json.loads(news)
+        key = parsed["run"]
+        if key not in self.runs:
+            self._make_room()
+            self._count += 1
+            self.runs[key] = Run(self._count, parsed["title"], parsed["owner"])
+        self.runs[key].absorb(parsed)
+
+    def abandon(self, owner: str) -> None:
+        """A client has gone, so its unfinished runs will never report again."""
+        for run in self.runs.values():
+            if run.owner == owner and run.status == "running":
+                run.abandon()
+
+    def _make_room(self) -> None:
+        # A stream of short solves must not push out a long one that is still going.
+        if len(self.runs) >= MOST_RUNS:
+            del self.runs[min(self.runs, key=lambda key: self.runs[key].status == "running")]

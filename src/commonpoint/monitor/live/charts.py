@@ -1,0 +1,231 @@
+"""The page's plots. Each draws a run's samples against the iteration."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from bokeh.models import BasicTicker, ColumnDataSource, CustomJSTickFormatter, HoverTool, Range1d
+from bokeh.plotting import figure
+
+from commonpoint.arrays import Array
+from commonpoint.monitor.live.board import Sample
+from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, RULE
+
+Columns: TypeAlias = Mapping[str, Array]
+
+
+def columns(samples: list[Sample]) -> Columns:
+    """One array for each field of `Sample`, with nan for whatever cannot be drawn."""
+    table = np.array(samples, dtype=float).reshape(-1, len(Sample._fields))
+    table[~np.isfinite(table)] = np.nan
+    return dict(zip(Sample._fields, table.T.copy(), strict=True))
+
+
+class Chart:
+    """A plot whose axes follow the data. Its source is named so that tests can find it."""
+
+    def __init__(self, name: str, iterations: Range1d, labels: str, scale: Any = "linear") -> None:
+        self.source = ColumnDataSource(self.data(columns([])), name=name)
+        self.heights = Range1d(start=0.1, end=1)
+        self.plot: Any = figure(
+            x_range=iterations,
+            y_range=self.heights,
+            y_axis_type=scale,
+            tools="",
+            toolbar_location=None,
+            sizing_mode="stretch_both",
+        )
+        self.plot.update(
+            outline_line_color=None, min_border_top=12, min_border_left=58, min_border_right=18
+        )
+        self.plot.grid.grid_line_color = RULE
+        self.plot.xgrid.visible = False
+        for axis in self.plot.axis:
+            axis.update(axis_line_color=None, major_tick_line_color=None, major_tick_out=0)
+            axis.update(minor_tick_line_color=None, major_label_text_color=GREY)
+        self.plot.xaxis.update(axis_label="iteration", axis_label_text_font_style="normal")
+        self.plot.xaxis.update(axis_label_text_color=GREY, axis_label_text_font_size="11px")
+        self.plot.xaxis.ticker = BasicTicker(min_interval=1, desired_num_ticks=5)
+        self.plot.xaxis.formatter = CustomJSTickFormatter(code="return tick.toLocaleString('en')")
+        self.plot.yaxis.formatter = CustomJSTickFormatter(code=f"return {labels}")
+
+    def data(self, run: Columns) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def limits(self, data: Columns) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def show(self, run: Columns) -> None:
+        self.source.data = data = self.data(run)
+        start, end = self.limits(data)
+        self.heights.update(start=start, end=end)
+
+    def curve(self, y: str, colour: str, **tips: str) -> None:
+        line = self.plot.line("nit", y, source=self.source, color=colour, line_width=2.2)
+        self.plot.scatter("nit", y, source=self.source, color=colour, size="dot")
+        self.explain(line, **tips)
+
+    def guide(self, y: str, colour: str, dashes: str = "dashed") -> None:
+        self.plot.step(
+            "nit",
+            y,
+            source=self.source,
+            color=colour,
+            line_dash=dashes,
+            line_width=1.5,
+            mode="after",
+        )
+
+    def explain(self, glyph: Any, **tips: str) -> None:
+        rows = [("iteration", "@nit{0,0}"), *tips.items()]
+        self.plot.add_tools(HoverTool(renderers=[glyph], tooltips=rows, mode="vline"))
+
+
+_PLAIN = "String(+tick.toPrecision(8))"
+
+
+class Speedup(Chart):
+    def __init__(self, iterations: Range1d) -> None:
+        super().__init__("speedup", iterations, _PLAIN + " + '×'")
+        self.plot.varea("nit", 0, "speedup", source=self.source, color=BLUE, alpha=0.08)
+        self.guide("ideal", GREY)
+        self.guide("one", RED, "dotted")
+        self.curve("speedup", BLUE, speedup="@speedup{0.00}", ideal="@ideal")
+        self.plot.scatter(
+            "nit", "timed", source=self.source, marker="diamond", size=11, color=ORANGE
+        )
+
+    def data(self, run: Columns) -> dict[str, Any]:
+        run = _where(run, run["speedup"] >= 0)
+        return _along(
+            run,
+            speedup=run["speedup"],
+            ideal=run["threads"],
+            one=np.ones_like(run["nit"]),
+            timed=np.where(run["serial"] == 1, run["speedup"], np.nan),
+        )
+
+    def limits(self, data: Columns) -> tuple[float, float]:
+        return 0, 1.1 * max(_top(data["speedup"]), _top(data["ideal"]), 1)
+
+
+class Efficiency(Chart):
+    def __init__(self, iterations: Range1d) -> None:
+        super().__init__("efficiency", iterations, _PLAIN + " + '%'")
+        self.plot.varea("nit", 0, "efficiency", source=self.source, color=GREEN, alpha=0.08)
+        self.guide("ideal", GREY)
+        self.curve("efficiency", GREEN, efficiency="@efficiency{0}%")
+
+    def data(self, run: Columns) -> dict[str, Any]:
+        run = _where(run, (run["speedup"] >= 0) & (run["threads"] > 0))
+        efficiency = 100 * run["speedup"] / run["threads"]
+        return _along(run, efficiency=efficiency, ideal=np.full_like(efficiency, 100))
+
+    def limits(self, data: Columns) -> tuple[float, float]:
+        return 0, 1.1 * max(_top(data["efficiency"]), 100)
+
+
+class Residual(Chart):
+    def __init__(self, iterations: Range1d) -> None:
+        labels = "(+tick.toPrecision(3)).toExponential().replace('e+', 'e')"
+        super().__init__("residual", iterations, labels, "log")
+        self.guide("threshold", GREEN)
+        self.curve("drawn", BLUE, residual="@residual")
+        self.plot.scatter(
+            "nit", "zero", source=self.source, marker="inverted_triangle", size=10, color=BLUE
+        )
+
+    def data(self, run: Columns) -> dict[str, Any]:
+        residual = run["residual"]
+        threshold = np.where(run["threshold"] > 0, run["threshold"], np.nan)
+        # A log scale has no zero: it is drawn as a triangle, below everything else.
+        both = np.concatenate([residual, threshold])
+        floor = both[both > 0].min() / 10 if (both > 0).any() else 1e-16
+        return _along(
+            run,
+            residual=residual,
+            threshold=threshold,
+            drawn=np.maximum(residual, floor),
+            zero=np.where(residual == 0, floor, np.nan),
+        )
+
+    def limits(self, data: Columns) -> tuple[float, float]:
+        both = np.concatenate([data["drawn"], data["threshold"]])
+        low, high = _span(np.log10(np.clip(both, 1e-300, 1e300)))
+        return 10.0 ** math.floor(low - 0.2), 10.0 ** math.ceil(high + 0.2)
+
+
+class Distance(Chart):
+    def __init__(self, iterations: Range1d) -> None:
+        labels = (
+            "tick && Math.abs(Math.log10(Math.abs(tick))) > 4"
+            f" ? (+tick.toPrecision(8)).toExponential() : {_PLAIN}"
+        )
+        super().__init__("distance", iterations, labels)
+        self.curve("distance", PURPLE, distance="@distance")
+
+    def data(self, run: Columns) -> dict[str, Any]:
+        return _along(run, distance=run["distance"])
+
+    def limits(self, data: Columns) -> tuple[float, float]:
+        low, high = _span(data["distance"])
+        margin = max(0.08 * (high - low), 1e-4 * high) or 1.0
+        return max(low - margin, -margin / 4), high + margin
+
+
+class TimeSpent(Chart):
+    """Serial iterations are left out: on many workers they would dwarf all the rest."""
+
+    def __init__(self, iterations: Range1d) -> None:
+        labels = "+(ticks.at(-1) >= 2000 ? tick / 1000 : tick).toPrecision(6)"
+        super().__init__("time", iterations, labels + " + (ticks.at(-1) >= 2000 ? ' s' : ' ms')")
+        edges = 0, "working", "waited", "total"
+        for bottom, top, colour in zip(edges, edges[1:], (BLUE, ORANGE, PURPLE), strict=False):
+            self.plot.quad(
+                "since", "nit", top, bottom, source=self.source, color=colour, line_width=0.5
+            )
+        outline = self.plot.line("nit", "total", source=self.source, alpha=0)
+        self.explain(
+            outline,
+            client="@client{0.0} ms",
+            waiting="@waiting{0.0} ms",
+            workers="@working{0.0} ms",
+        )
+
+    def data(self, run: Columns) -> dict[str, Any]:
+        run = _where(run, (run["serial"] == 0) & (run["working"] >= 0))
+        working, waiting, client = (1000 * run[part] for part in ("working", "waiting", "client"))
+        return {
+            "nit": run["nit"],
+            "since": np.concatenate([run["nit"][:1] - 1, run["nit"][:-1]]),
+            "working": working,
+            "waiting": waiting,
+            "client": client,
+            "waited": working + waiting,
+            "total": working + waiting + client,
+        }
+
+    def limits(self, data: Columns) -> tuple[float, float]:
+        # One pause, to rebuild a lost worker's blocks say, must not flatten the whole picture.
+        usual = np.quantile(data["total"], 0.9, method="lower") if data["total"].size else 0.0
+        return 0, 1.1 * min(_top(data["total"]), 3 * float(usual)) or 1.0
+
+
+def _where(run: Columns, keep: Any) -> Columns:
+    return {name: column[keep] for name, column in run.items()}
+
+
+def _along(run: Columns, **curves: Array) -> dict[str, Any]:
+    """The curves with their iterations, and a size for dots that vanish once they would touch."""
+    nit = run["nit"]
+    return {"nit": nit, "dot": np.full_like(nit, 5 if len(nit) <= 40 else 0), **curves}
+
+
+def _span(values: Array) -> tuple[float, float]:
+    values = values[~np.isnan(values)]
+    return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+
+
+def _top(values: Array) -> float:
+    return _span(values)[1]

@@ -1,0 +1,106 @@
+"""Carries one run's ticks to a board, in batches, on a thread of its own."""
+
+import json
+import math
+import threading
+import uuid
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from commonpoint.monitor.events import Tick
+from commonpoint.monitor.live.board import Sample
+from commonpoint.result import Result
+
+BACKLOG = 1000  # ticks held for a board that does not answer; older ones are dropped
+_PERIOD = 0.4  # seconds between messages
+_FAREWELL = 0.25  # the longest that the end of a solve waits for its last message
+_LONGEST_NAME = 200
+
+
+class Feed:
+    """A listener whose `update` only appends to a queue. `send` may block or raise."""
+
+    def __init__(self, title: str, owner: str, send: Callable[[str], None]) -> None:
+        self._header = {"run": uuid.uuid4().hex, "title": title[:_LONGEST_NAME], "owner": owner}
+        self._send = send
+        self._ticks: deque[Tick] = deque(maxlen=BACKLOG)
+        self._latest = Sample(0, 0.0, math.nan, 0.0, math.nan)
+        self._result: Result | None = None
+        self._ended = threading.Event()
+        self._failure: Exception | None = None
+        self._thread = threading.Thread(target=self._pump, name="commonpoint-feed", daemon=True)
+        self._thread.start()
+
+    def update(self, tick: Tick) -> None:
+        if self._failure is not None:
+            raise self._failure
+        self._ticks.append(tick)
+
+    def close(self, result: Result | None) -> None:
+        self._result = result
+        self._ended.set()
+        # The caller may close its client next, and the last message would be lost with it.
+        self._thread.join(_FAREWELL)
+        if self._failure is not None:
+            raise self._failure
+
+    def _pump(self) -> None:
+        try:
+            self._post(self._news())  # the run is listed while its data is still being placed
+            while not self._ended.wait(_PERIOD):
+                if self._ticks:
+                    self._post(self._news())
+            self._post(self._last_news())
+        except Exception as error:
+            self._failure = error
+
+    def _post(self, news: dict[str, Any]) -> None:
+        self._send(json.dumps(self._header | news, default=lambda number: number.item()))
+
+    def _news(self) -> dict[str, Any]:
+        ticks = [self._ticks.popleft() for _ in range(len(self._ticks))]
+        timings = [tick.timing for tick in ticks if tick.timing is not None]
+        samples = [_sample(tick) for tick in ticks]
+        news: dict[str, Any] = {
+            "samples": samples,
+            "furthest": [tick.furthest[:_LONGEST_NAME] for tick in ticks if tick.furthest],
+            "loads": [timing.load for timing in timings[-5:]],
+        }
+        if ticks:
+            self._latest = samples[-1]
+            news["method"] = ticks[-1].method
+        if timings:
+            news["note"] = timings[-1].note
+        return news
+
+    def _last_news(self) -> dict[str, Any]:
+        news, result = self._news(), self._result
+        if result is None:
+            return news | {"status": "failed", "message": "The solve raised an exception."}
+        # Fast runs skip ticks, and a tick's residual is an estimate: end on the result's own.
+        threshold, threads = self._latest.threshold, result.workers or self._latest.threads
+        last = Sample(result.nit, result.time, result.residual, threshold, result.distance)
+        news["samples"].append(last._replace(threads=threads))
+        if result.speedup is not None:
+            news["times"] = result.serial_time, result.parallel_time
+        return news | {
+            "status": result.status,
+            "method": result.method,
+            "message": result.message,
+            "note": result.speedup_note,
+        }
+
+
+def _sample(tick: Tick) -> Sample:
+    sample = Sample(tick.nit, tick.elapsed, tick.residual, tick.threshold, tick.distance)
+    if (timing := tick.timing) is None:
+        return sample
+    return sample._replace(
+        speedup=math.nan if timing.speedup is None else timing.speedup,
+        threads=timing.threads,
+        working=timing.working,
+        waiting=timing.waiting,
+        client=timing.client,
+        serial=timing.serial,
+    )

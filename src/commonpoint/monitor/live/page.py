@@ -1,0 +1,131 @@
+"""One browser's view of a board: the layout, the choice of run, and keeping both current."""
+
+from typing import Any
+
+from bokeh.document import Document
+from bokeh.models import Column, Range1d, Row
+from bokeh.models.widgets.inputs import Select
+from bokeh.models.widgets.markups import Div
+
+from commonpoint.monitor.live import charts, panels
+from commonpoint.monitor.live.board import Board, Run
+from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+
+_REFRESH = 700  # milliseconds; a local scheduler draws in the solver's own process
+_NEWEST = "newest"
+
+# Twelve columns: the cluster above and the solve below, folding to fewer on a narrow screen.
+_GRID = """
+:host { display: grid !important; gap: 10px; flex: 1 0 auto !important; height: auto !important;
+        grid-template-columns: repeat(12, minmax(0, 1fr)); grid-auto-rows: minmax(280px, 1fr); }
+"""
+_CARD = f"""
+:host {{ {panels.CARD} padding: 12px 4px 6px; overflow: hidden; grid-column: span var(--wide); }}
+@media (max-width: 1150px) {{ :host {{ grid-column: span var(--narrow); }} }}
+@media (max-width: 700px) {{ :host {{ grid-column: span 12; }} }}
+"""
+_LIST = ":host { flex: 1 1 0 !important; min-height: 0; overflow-y: auto; }"
+
+_IDEAL, _EVEN = ("╌╌", GREY, "ideal"), ("┈┈", RED, "one process")
+_TIMED = "◆", ORANGE, "T<sub>s</sub> timed"
+_PARTS = [("■", BLUE, "workers"), ("■", ORANGE, "communication, waiting"), ("■", PURPLE, "client")]
+_TOLERANCE, _ZERO = ("╌╌", GREEN, "tolerance"), ("▼", BLUE, "exactly 0")
+_SHARE = "■", GREY, "share of recent iterations"
+
+
+class Page:
+    """Shows the newest run, or the one chosen, and redraws only when that run has news."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._shown: tuple[int, int] | None = None
+        self._choice = Select(value=_NEWEST, width=280, margin=0, name="runs")
+        self._choice.on_change("value", lambda attr, old, new: self.refresh())
+        self._headline, self._figures = _text(), _text()
+        self._load, self._furthest = _text(css=_LIST, inset=12), _text(css=_LIST, inset=12)
+        self._iterations = Range1d(start=0, end=1)
+        self._charts = [
+            kind(self._iterations)
+            for kind in (
+                charts.Speedup,
+                charts.Efficiency,
+                charts.TimeSpent,
+                charts.Residual,
+                charts.Distance,
+            )
+        ]
+
+    def attach(self, document: Document) -> None:
+        """Fill a new document with the run so far, and keep it current."""
+        self.refresh()
+        document.title = "commonpoint"
+        document.add_root(self._layout())
+        document.add_periodic_callback(self.refresh, _REFRESH)
+
+    def refresh(self) -> None:
+        runs = self._board.runs
+        options: Any = [(_NEWEST, "Follow the newest run")] + [
+            (key, f"{run.number}. {run.title[:60]} ({run.status})")
+            for key, run in reversed(runs.items())
+        ]
+        self._choice.options = options
+        if self._choice.value not in runs:  # the chosen run may have been forgotten
+            self._choice.value = _NEWEST
+        run = runs.get(self._choice.value) or next(reversed(runs.values()), None)
+        if run is None:
+            self._headline.text = panels.headline(None)
+        elif self._shown != (run.number, run.revision):
+            self._shown = run.number, run.revision
+            self._draw(run)
+
+    def _draw(self, run: Run) -> None:
+        self._headline.text = panels.headline(run)
+        self._figures.text = panels.figures(run)
+        self._load.text = panels.load(run)
+        self._furthest.text = panels.furthest(run)
+        samples = run.samples
+        first, last = (samples[0].nit, samples[-1].nit) if samples else (0, 1)
+        margin = 0.02 * max(last - first, 1)
+        self._iterations.update(start=first - margin, end=max(last, first + 1) + margin)
+        columns = charts.columns(samples)
+        for chart in self._charts:
+            chart.show(columns)
+
+    def _layout(self) -> Column:
+        speedup, efficiency, time, residual, distance = (chart.plot for chart in self._charts)
+        cards = [
+            _card("Speedup T<sub>s</sub> / T<sub>p</sub>", speedup, [_IDEAL, _EVEN, _TIMED]),
+            _card("Efficiency", efficiency, [_IDEAL, ("━", GREEN, "speedup per thread")]),
+            _card("Time per iteration", time, _PARTS),
+            _card("Load per worker", self._load, [("■", BLUE, "computing, per iteration")]),
+            _card("Residual", residual, [_TOLERANCE, _ZERO], wide=6, narrow=8),
+            _card("Distance from the start", distance, [("━", PURPLE, "‖x − x₀‖")], narrow=8),
+            _card("Furthest members", self._furthest, [_SHARE, ("■", ORANGE, "latest")]),
+        ]
+        top = Row(children=[self._headline, self._choice], sizing_mode="stretch_width", spacing=12)
+        grid = Column(children=[*cards], sizing_mode="stretch_width", stylesheets=[_GRID])
+        return Column(
+            children=[top, self._figures, grid],
+            sizing_mode="stretch_both",
+            spacing=10,
+            styles={"padding": "10px 6px 0", "box-sizing": "border-box"},
+        )
+
+
+def _card(title: str, body: Any, keys: list[panels.Key], wide: int = 3, narrow: int = 4) -> Column:
+    return Column(
+        children=[_text(panels.caption(title, keys), inset=12), body],
+        sizing_mode="stretch_both",
+        stylesheets=[_CARD, f":host {{ --wide: {wide}; --narrow: {narrow}; }}"],
+    )
+
+
+def _text(html: str = "", *, css: str = "", inset: int = 0) -> Div:
+    # Without `disable_math`, a member named "$$x$$" would be typeset.
+    return Div(
+        text=html,
+        disable_math=True,
+        sizing_mode="stretch_width",
+        margin=(0, inset),
+        stylesheets=[panels.CSS, css],
+    )

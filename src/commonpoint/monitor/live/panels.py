@@ -1,0 +1,148 @@
+"""The page's words and bar lists, as HTML. Whatever a user named is escaped here."""
+
+import math
+from collections import Counter
+from html import escape
+from typing import TypeAlias
+
+from commonpoint.monitor.live.board import Run, Sample
+from commonpoint.monitor.style import BLUE, GREY, INK, ORANGE, RED, RULE, badge, counted, duration
+
+Key: TypeAlias = tuple[str, str, str]  # an entry of a legend: symbol, colour, meaning
+
+CARD = f"background: #fff; border: 1px solid {RULE}; border-radius: 8px; box-sizing: border-box;"
+
+CSS = f"""
+:host {{ font-family: system-ui, Helvetica, Arial, sans-serif; color: {INK}; }}
+.bk-clearfix {{ display: block !important; width: 100%; }}
+small {{ font-size: 12px; color: {GREY}; font-weight: 400; }}
+h1 {{ display: flex; align-items: center; gap: 12px; margin: 0; font-size: 20px; }}
+h1 small {{ font-size: 14px; white-space: nowrap; }}
+sub {{ line-height: 0; }}
+h2 {{ margin: 0 0 3px; font-size: 14px; }}
+.clip {{ overflow: hidden; text-overflow: ellipsis; white-space: nowrap; }}
+.key {{ margin-right: 10px; white-space: nowrap; }}
+.tiles {{ display: grid; gap: 10px; grid-template-columns: repeat(auto-fit, minmax(124px, 1fr)); }}
+.tile {{ {CARD} padding: 9px 12px; }}
+.tile b {{ display: block; font-size: 24px; line-height: 32px; }}
+.tile small {{ display: block; }}
+.slow b {{ color: {RED}; }}
+.notice {{ {CARD} margin: 10px 0 0; padding: 8px 14px; overflow-wrap: anywhere; }}
+.warning {{ background: #fff6e8; border-color: {ORANGE}; }}
+.entry {{ display: flex; justify-content: space-between; gap: 12px; margin-top: 10px; }}
+.entry small {{ white-space: nowrap; }}
+.track {{ height: 7px; margin-top: 3px; border-radius: 4px; background: {RULE}; }}
+.track div {{ height: 100%; border-radius: 4px; }}
+"""
+
+_MOST_MEMBERS = 6
+_MOST_WORKERS = 100
+_NOTHING = Sample(0, math.nan, math.nan, math.nan, math.nan)
+
+
+def caption(title: str, keys: list[Key]) -> str:
+    """A card's heading, with its legend."""
+    legend = " ".join(
+        f'<span class="key"><span style="color:{colour}">{symbol}</span> {meaning}</span>'
+        for symbol, colour, meaning in keys
+    )
+    return f"<h2>{title}</h2><small>{legend}</small>"
+
+
+def headline(run: Run | None) -> str:
+    if run is None:
+        return "<h1>commonpoint <small>Waiting for a solve with this cluster's client.</small></h1>"
+    stage = " · placing the data" if run.status == "running" else ""
+    stage = f" · method <b>{escape(run.method)}</b>" if run.method else stage
+    return (
+        f'<h1><span class="clip">{escape(run.title)}</span>{badge(run.status)}'
+        f"<small>run {run.number}{stage}</small></h1>"
+    )
+
+
+def figures(run: Run) -> str:
+    """The row of headline numbers, then whatever the solver had to say."""
+    now = run.latest or _NOTHING
+    speedup, source = _speedup(run)
+    threads = int(now.threads) if now.threads > 0 else 0
+    efficiency = speedup / threads if threads else math.nan
+    target = f"tolerance {now.threshold:.1e}" if now.threshold > 0 else ""
+    ratio = _number(speedup, "{:.2f}×" if speedup >= 0.1 else "{:.2g}×")
+    tiles = [
+        _tile("Speedup", ratio, source, slow=speedup < 1),
+        _tile("Efficiency", _number(efficiency, "{:.0%}"), threads and f"of an ideal {threads}×"),
+        _tile("Workers", str(len(run.load) or "–"), threads and counted(threads, "thread")),
+        _tile("Iteration", f"{now.nit:,}", run.latest and f"after {duration(now.elapsed)}"),
+        _tile("Residual", _number(now.residual, "{:.1e}") if now.residual else "0", target),
+        _tile("Distance", _number(now.distance, "{:.6g}"), "from the start"),
+    ]
+    html = f'<div class="tiles">{"".join(tiles)}</div>'
+    if run.message:
+        html += f'<p class="notice">{escape(run.message)}</p>'
+    if run.note or speedup < 1:
+        note = run.note or "The cluster is slower than one process."
+        html += f'<p class="notice warning">{escape(note)}</p>'
+    return html
+
+
+def load(run: Run) -> str:
+    busiest = max(run.load.values(), default=0.0) or 1.0
+    workers = sorted(run.load)
+    if (hidden := len(workers) - _MOST_WORKERS) > 0:
+        # Imbalance shows at the two ends.
+        workers.sort(key=lambda worker: -run.load[worker])
+        del workers[_MOST_WORKERS // 2 : -_MOST_WORKERS // 2]
+    bars = "".join(
+        _bar(worker.split("://")[-1], duration(run.load[worker]), run.load[worker] / busiest, BLUE)
+        for worker in workers
+    )
+    return bars + (f"<p><small>and {hidden:,} of middling load</small></p>" if hidden > 0 else "")
+
+
+def furthest(run: Run) -> str:
+    if not run.furthest:
+        return "" if run.latest is None else "<p><small>No member has been named.</small></p>"
+    # Counted newest first, so that ties go to the most recent; the latest is always listed.
+    counts, latest = Counter(reversed(run.furthest)), run.furthest[-1]
+    names = [name for name, _ in counts.most_common(_MOST_MEMBERS)]
+    if latest not in names:
+        names[-1] = latest
+    shares = {name: counts[name] / len(run.furthest) for name in names}
+    return "".join(
+        _bar(
+            name,
+            f"{share:.0%}" if share >= 0.01 else "<1%",
+            share,
+            ORANGE if name == latest else GREY,
+        )
+        for name, share in shares.items()
+    )
+
+
+def _speedup(run: Run) -> tuple[float, str]:
+    """The speedup to headline, and what it covers."""
+    if run.times is not None:
+        serial, parallel = run.times
+        return serial / parallel, f"{duration(serial)} / {duration(parallel)}"
+    if run.latest is not None and run.latest.speedup >= 0:
+        return run.latest.speedup, "recent iterations"
+    return math.nan, "being measured" if run.status == "running" else "not measured"
+
+
+def _number(value: float, pattern: str) -> str:
+    return "–" if math.isnan(value) else pattern.format(value)
+
+
+def _tile(name: str, value: str, detail: object, *, slow: bool = False) -> str:
+    return (
+        f'<div class="tile{" slow" if slow else ""}"><small>{name}</small>'
+        f'<b class="clip">{escape(value)}</b><small class="clip">{detail or "&nbsp;"}</small></div>'
+    )
+
+
+def _bar(name: str, value: str, share: float, colour: str) -> str:
+    return (
+        f'<div class="entry"><span class="clip">{escape(name)}</span>'
+        f"<small>{escape(value)}</small></div>"
+        f'<div class="track"><div style="width:{share:.1%};background:{colour}"></div></div>'
+    )

@@ -1,0 +1,155 @@
+"""From ticks to what a page would draw, with no server and no browser."""
+
+import json
+import math
+import pickle
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from bokeh.document import Document
+from watching import MARKUP, TIMING, eventually, result, tick
+
+from commonpoint.monitor.live import panels
+from commonpoint.monitor.live.board import MOST_RUNS, MOST_SAMPLES, Board
+from commonpoint.monitor.live.feed import BACKLOG, Feed
+from commonpoint.monitor.live.page import Page
+
+
+def played(ticks, ending, title="title"):
+    """A board that has been told of one whole run."""
+    board = Board()
+    feed = Feed(title, "owner", board.post)
+    for each in ticks:
+        feed.update(each)
+    feed.close(ending)
+    eventually(lambda: any(run.status != "running" for run in board.runs.values()))
+    return board, *board.runs.values()
+
+
+def post(board, key, nits=(), **news):
+    samples = [[nit, 0.0, 1.0, 0.0, 0.0] for nit in nits]
+    usual = {"title": key, "owner": key, "samples": samples, "loads": []}
+    board.post(json.dumps({"run": key, "furthest": [f"row {n}" for n in nits], **usual, **news}))
+
+
+def drawn(board):
+    document = Document()
+    page = Page(board)
+    page.attach(document)
+    return page, document.get_model_by_name
+
+
+def test_a_long_run_is_thinned_evenly_in_bounded_memory():
+    board = Board()
+    for start in range(0, 100_000, 1000):
+        post(board, "long", range(start, start + 1000), loads=[{f"worker {start}": 1.0}])
+    nits = [sample.nit for sample in board.runs["long"].samples]
+    assert (nits[0], nits[-1]) == (0, 99_999)
+    assert MOST_SAMPLES / 2 <= len(nits) <= MOST_SAMPLES + 1
+    assert len(set(np.diff(nits[:-1]))) == 1
+    assert list(board.runs["long"].load) == ["worker 99000"]
+    assert len(pickle.dumps(board)) < 100_000
+
+
+def test_old_runs_are_forgotten_but_not_one_that_is_still_going():
+    board = Board()
+    post(board, "long")
+    for i in range(100):
+        post(board, f"short {i}", status="converged")
+    assert len(board.runs) == MOST_RUNS
+    assert {"long", "short 99"} <= set(board.runs)
+    for i in range(100):
+        post(board, f"unfinished {i}")
+    assert len(board.runs) == MOST_RUNS
+
+
+def test_the_page_follows_the_newest_run_until_one_is_chosen():
+    board = Board()
+    page, model = drawn(board)
+    post(board, "first", [1, 2])
+    post(board, "second", [7])
+    page.refresh()
+    assert list(model("residual").data["nit"]) == [7]
+    model("runs").value = "first"
+    post(board, "third", [9])
+    page.refresh()
+    assert list(model("residual").data["nit"]) == [1, 2]
+    for i in range(MOST_RUNS):
+        post(board, f"later {i}", [i])
+    page.refresh()
+    assert list(model("residual").data["nit"]) == [MOST_RUNS - 1]
+
+
+def test_the_charts_hold_what_was_measured():
+    timings = [
+        replace(TIMING, speedup=None),
+        replace(TIMING, serial=True, working=9.0),
+        replace(TIMING, threads=np.int64(4), speedup=np.float32(3)),
+    ]
+    ending = result(nit=3, residual=0.0, serial_time=5.0, parallel_time=2.0, workers=4)
+    board, run = played([tick(n, timing=timing) for n, timing in enumerate(timings)], ending)
+    _, model = drawn(board)
+    np.testing.assert_equal(model("speedup").data["speedup"], [1.5, 3])
+    np.testing.assert_equal(model("speedup").data["ideal"], [2, 4])
+    np.testing.assert_equal(model("speedup").data["timed"], [1.5, np.nan])
+    np.testing.assert_equal(model("efficiency").data["efficiency"], [75, 75])
+    np.testing.assert_allclose(model("time").data["total"], [240, 240])
+    np.testing.assert_allclose(model("residual").data["drawn"], [1, 1 / 2, 1 / 3, 1e-9])
+    assert "2.50×" in panels.figures(run)
+    assert "warning" not in panels.figures(run)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0.0, math.nan, math.inf, 1e308, 5e-324])
+def test_any_number_can_be_drawn(value):
+    odd = tick(0, residual=value, threshold=0.0, distance=value, timing=None, furthest="")
+    board, run = played([odd], None)
+    _, model = drawn(board)
+    assert run.status == "failed"
+    assert len(model("residual").data["nit"]) == 1
+
+
+def test_a_slow_cluster_is_called_slow_with_the_reason():
+    slow = replace(TIMING, speedup=0.02, note="Rounds are too short.")
+    _, run = played([tick(1, timing=slow)], None)
+    assert "0.02×" in panels.figures(run)
+    assert "Rounds are too short." in panels.figures(run)
+
+
+def test_every_name_is_escaped():
+    timing = replace(TIMING, load={MARKUP: 1.0})
+    ending = result(method=MARKUP, message=MARKUP, speedup_note=MARKUP)
+    _, run = played([tick(1, furthest=MARKUP, timing=timing)], ending, MARKUP)
+    for panel in panels.headline, panels.figures, panels.load, panels.furthest:
+        assert "&lt;img" in panel(run)
+        assert "<img" not in panel(run)
+
+
+def test_of_very_many_workers_the_busiest_and_idlest_are_listed():
+    load = {f"w{i}.": float(i) for i in range(1000)}
+    _, run = played([tick(1, timing=replace(TIMING, load=load))], result())
+    listed = panels.load(run)
+    assert [name in listed for name in ("w0.", "w500.", "w999.")] == [True, False, True]
+    assert "900 of middling load" in listed
+
+
+def test_a_board_that_hangs_holds_up_nobody_and_gets_the_latest_in_one_batch():
+    board, answering, messages = Board(), threading.Event(), []
+
+    def send(news):
+        answering.wait()
+        messages.append(json.loads(news))
+        board.post(news)
+
+    feed = Feed("title", "owner", send)
+    for nit in range(5 * BACKLOG):
+        feed.update(tick(nit))
+    feed.close(None)
+    assert not messages
+    answering.set()
+    eventually(lambda: messages and messages[-1].get("status") == "failed")
+    assert len(messages) == 2
+    assert len(messages[-1]["samples"]) == BACKLOG
+    assert messages[-1]["samples"][-1][0] == 5 * BACKLOG - 1
