@@ -8,11 +8,14 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from commonpoint import operators, sets
     from commonpoint.errors import MemberError
+    from commonpoint.files.problems import read_problem
     from commonpoint.maps import FixedPoint
     from commonpoint.methods.hybrid import Hybrid
+    from commonpoint.monitor.live.site import dashboard
     from commonpoint.problem import VI, Lazy, Problem
     from commonpoint.result import Result, State, Status
     from commonpoint.solver import project, solve
+    from commonpoint.studies import compare, speedup
 
 __all__ = [
     "VI",
@@ -24,10 +27,14 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "compare",
+    "dashboard",
     "operators",
     "project",
+    "read_problem",
     "sets",
     "solve",
+    "speedup",
 ]
 
 # Names load on first use, so that `commonpoint --help` does not wait for NumPy.
@@ -41,8 +48,12 @@ _HOMES = {
     "Result": "result",
     "State": "result",
     "Status": "result",
+    "compare": "studies",
+    "dashboard": "monitor.live.site",
     "project": "solver",
+    "read_problem": "files.problems",
     "solve": "solver",
+    "speedup": "studies",
 }
 
 
