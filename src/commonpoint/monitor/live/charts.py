@@ -26,8 +26,9 @@ class Chart:
     """A plot whose axes follow the data. Its source is named so that tests can find it."""
 
     def __init__(self, name: str, iterations: Range1d, labels: str, scale: Any = "linear") -> None:
-        self.source = ColumnDataSource(self.data(columns([])), name=name)
-        self.heights = Range1d(start=0.1, end=1)
+        self.source = ColumnDataSource(name=name)
+        self.heights = Range1d()
+        self.show(columns([]))
         self.plot: Any = figure(
             x_range=iterations,
             y_range=self.heights,
@@ -51,9 +52,11 @@ class Chart:
         self.plot.yaxis.formatter = CustomJSTickFormatter(code=f"return {labels}")
 
     def data(self, run: Columns) -> dict[str, Any]:
+        """The columns that the glyphs draw."""
         raise NotImplementedError
 
     def limits(self, data: Columns) -> tuple[float, float]:
+        """The ends of the vertical axis."""
         raise NotImplementedError
 
     def show(self, run: Columns) -> None:
@@ -153,7 +156,8 @@ class Residual(Chart):
     def limits(self, data: Columns) -> tuple[float, float]:
         both = np.concatenate([data["drawn"], data["threshold"]])
         low, high = _span(np.log10(np.clip(both, 1e-300, 1e300)))
-        return 10.0 ** math.floor(low - 0.2), 10.0 ** math.ceil(high + 0.2)
+        bottom, top = math.floor(low - 0.2), math.ceil(high + 0.2)
+        return 10.0 ** min(bottom, top - 3), 10.0**top  # over fewer decades, labels collide
 
 
 class Distance(Chart):

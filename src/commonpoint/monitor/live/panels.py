@@ -35,7 +35,7 @@ h2 {{ margin: 0 0 3px; font-size: 14px; }}
 .track div {{ height: 100%; border-radius: 4px; }}
 """
 
-_MOST_MEMBERS = 6
+_MOST_MEMBERS = 5
 _MOST_WORKERS = 100
 _NOTHING = Sample(0, math.nan, math.nan, math.nan, math.nan)
 
@@ -51,7 +51,7 @@ def caption(title: str, keys: list[Key]) -> str:
 
 def headline(run: Run | None) -> str:
     if run is None:
-        return "<h1>commonpoint <small>Waiting for a solve with this cluster's client.</small></h1>"
+        return "<h1>commonpoint <small>Waiting for a solve.</small></h1>"
     stage = " · placing the data" if run.status == "running" else ""
     stage = f" · method <b>{escape(run.method)}</b>" if run.method else stage
     return (
