@@ -1,0 +1,42 @@
+"""Errors that name the member at fault."""
+
+from types import TracebackType
+
+
+class MemberError(ValueError):
+    """A set, inequality or map is invalid or misbehaved. The message names it."""
+
+
+class EmptyMember(ValueError):
+    """One member has no point at all, so the problem is infeasible."""
+
+    def __init__(self, message: str, ref: tuple[int, int] | None = None) -> None:
+        super().__init__(message)
+        self.ref = ref  # (member, row), once it is known
+
+
+class NoWorkers(RuntimeError):
+    """The cluster had no working worker for as long as the run could wait."""
+
+
+def blame(error: Exception, name: str, ref: tuple[int, int] | None = None) -> Exception:
+    """`error`, as the error to raise for the member called `name`."""
+    if isinstance(error, EmptyMember):
+        return EmptyMember(str(error), error.ref or ref)
+    return error if isinstance(error, MemoryError) else MemberError(f"{name}: {error}")
+
+
+class Blame:
+    """Lays any error raised inside at the door of one member."""
+
+    def __init__(self, name: str, ref: tuple[int, int] | None = None) -> None:
+        self.name, self.ref = name, ref
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if isinstance(error, Exception):
+            raise blame(error, self.name, self.ref) from (error.__cause__ or error)

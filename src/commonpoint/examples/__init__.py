@@ -1,0 +1,16 @@
+"""The examples that `commonpoint example` runs."""
+
+NAMES = {
+    "table1": "Example 1 from (1, 2, 7): 1,000 balls, beside the paper's Table 1",
+    "table2": "Example 1 from (-3, -5, -9), beside Table 2",
+    "table3": "Example 2 from x(t) = 1: four integral operators, beside Table 3",
+    "table4": "Example 2 from the oscillating start, beside Table 4",
+    "fine-grid": "Example 2 on a fine grid, heavy enough for workers to pay off",
+}
+
+
+def run(name: str, workers: int = 2, hold: bool = False) -> None:
+    """Print one example. With `hold`, keep its dashboard up until Enter is pressed."""
+    from commonpoint.examples.report import report
+
+    report(name, workers, hold)

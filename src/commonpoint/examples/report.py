@@ -1,0 +1,155 @@
+"""Running an example in one process and on a cluster, and printing it beside the paper."""
+
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from commonpoint.arrays import Array
+from commonpoint.examples import NAMES, paper
+from commonpoint.methods.hybrid import Hybrid
+from commonpoint.problem import Problem
+from commonpoint.result import Result, State
+from commonpoint.solver import solve
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+CLUSTER_SECONDS = 20.0  # Table 2 would keep a cluster for a quarter of an hour
+FINE_NODES = 8001
+
+
+@dataclass
+class Experiment:
+    problem: Problem
+    start: Array
+    method: Hybrid
+    table: Mapping[int, Any]  # n_max: the paper's (figure, T_s, T_p), or None
+    tol: float  # for the default method
+    remark: str
+
+    def figure(self, x: Array) -> Any:
+        """What the paper prints of a point: itself, or its L² norm."""
+        return x if self.problem.weights is None else np.sqrt(self.problem.weights @ x**2)
+
+
+def _balls(start: list[float], table: Mapping[int, Any], remark: str) -> Experiment:
+    return Experiment(paper.unit_balls(), np.array(start), Hybrid(), table, 1e-8, remark)
+
+
+def _integrals(start: Array, table: Mapping[int, Any], tol: float, stored: bool) -> Experiment:
+    problem = paper.integral_equations(len(start), stored)
+    remark = "The paper's errors for Example 2 do not follow from its method; see docs/paper.md."
+    return Experiment(problem, start, Hybrid(paper.alpha), table, tol, remark if stored else "")
+
+
+EXPERIMENTS: dict[str, Callable[[], Experiment]] = {
+    "table1": lambda: _balls(
+        [1, 2, 7], paper.TABLE_1, "The centres are c_i, not the text's c_i/2."
+    ),
+    "table2": lambda: _balls([-3, -5, -9], paper.TABLE_2, "The paper truncates its digits."),
+    "table3": lambda: _integrals(np.ones(1001), paper.TABLE_3, 1e-6, stored=True),
+    "table4": lambda: _integrals(paper.oscillating(), paper.TABLE_4, 1e-4, stored=True),
+    "fine-grid": lambda: _integrals(np.ones(FINE_NODES), dict.fromkeys(paper.TABLE_3), 1e-6, False),
+}
+
+
+def report(name: str, workers: int, hold: bool) -> None:
+    if name not in EXPERIMENTS:
+        raise ValueError(f"there is no example {name!r}; choose from {', '.join(NAMES)}.")
+    experiment = EXPERIMENTS[name]()
+    print(f"{NAMES[name]}.\n", flush=True)
+    with ExitStack() as stack:
+        client, parallel = None, None
+        if workers:
+            from commonpoint.execution.local_cluster import local_client
+
+            client = stack.enter_context(local_client(workers))
+            parallel = _timed(experiment, client)[0]
+        with threadpool_limits(1):  # as a worker has
+            serial, points = _timed(experiment, None)
+        _print_table(experiment, points, serial, parallel)
+        print(f"\nT_s: seconds in one process. T_p: on {workers} workers. One BLAS thread each.")
+        if parallel is not None and parallel.nit < serial.nit:
+            print(
+                f"The cluster was stopped after {CLUSTER_SECONDS:.0f} s; ~ marks its pace kept up."
+            )
+        for line in (parallel.speedup_note if parallel else "", experiment.remark):
+            print(line, end="\n" * bool(line))
+        heavy = parallel is not None and not parallel.speedup_note
+        options = {"tol": experiment.tol, "client": client if heavy else None}
+        best = _finished(solve(experiment.problem, experiment.start, **options))
+        print(
+            f"\nThe default method ({best.method}): {best.status} after {best.nit} updates and "
+            f"{best.time:.2g} s, at {_text(experiment.figure(best.x), 7)}."
+        )
+        if hold and client is not None and sys.stdin.isatty():
+            input("\nThe dashboard is still up. Press Enter to stop. ")
+
+
+def _finished(result: Result) -> Result:
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
+def _timed(experiment: Experiment, client: "Client | None") -> tuple[Result, dict[int, Array]]:
+    """One run through all the rows, and its point at each. Row n_max follows n_max − 1 updates."""
+    points = {}
+
+    def keep(state: State) -> None:
+        if state.nit + 1 in experiment.table:
+            points[state.nit + 1] = state.x
+
+    result = solve(
+        experiment.problem,
+        experiment.start,
+        method=experiment.method,
+        tol=0,
+        max_iter=max(experiment.table) - 1,
+        time_limit=None if client is None else CLUSTER_SECONDS,
+        client=client,
+        callback=keep,
+    )
+    return _finished(result), points
+
+
+def _seconds(result: Result, updates: int) -> float:
+    """The time for so many updates, without setting up; beyond the run's end, at its pace."""
+    time = result.history["time"] - result.history["time"][0]
+    return float(time[updates] if updates <= result.nit else time[-1] * updates / result.nit)
+
+
+def _text(figure: Any, digits: int = 4) -> str:
+    if np.ndim(figure):
+        return "(" + ", ".join(f"{entry: .{digits}f}" for entry in figure) + ")"
+    return f"{figure:.5e}"
+
+
+def _print_table(
+    experiment: Experiment, points: Mapping[int, Array], serial: Result, parallel: Result | None
+) -> None:
+    what = "x" if experiment.problem.weights is None else "error"
+    rows = []
+    for n, published in experiment.table.items():
+        T_s = _seconds(serial, n - 1)
+        row = {"n_max": str(n), what: _text(experiment.figure(points[n])), "T_s": f"{T_s:.3f}"}
+        if parallel is not None:
+            T_p, guess = _seconds(parallel, n - 1), "~" * (n - 1 > parallel.nit)
+            row |= {"T_p": f"{guess}{T_p:.2f}", "speedup": f"{T_s / T_p:#.3g}"}
+        if published is not None:
+            figure, T_s, T_p = published
+            row[f"| paper's {what}"] = f"| {_text(figure)}"
+            row |= {"T_s ": f"{T_s:.2f}", "T_p ": f"{T_p:.2f}", "speedup ": f"{T_s / T_p:.2f}"}
+        rows.append(row)
+    widths = {key: max(len(key), *(len(row[key]) for row in rows)) for key in rows[0]}
+    for cells in ({key: key.strip() for key in widths}, *rows):
+        padded = (
+            cell.ljust(widths[key]) if "|" in key else cell.rjust(widths[key])
+            for key, cell in cells.items()
+        )
+        print("  ".join(padded))

@@ -1,0 +1,1 @@
+"""Asking every member a question, in this process or on a cluster."""

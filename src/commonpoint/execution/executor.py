@@ -1,0 +1,87 @@
+"""The one interface between the methods and the machines, and its form in one process."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from commonpoint.arrays import Array
+from commonpoint.errors import blame
+from commonpoint.members.part import Card, Kind, Part, Worst
+from commonpoint.members.pieces import cut_up, prepare
+from commonpoint.problem import Problem
+from commonpoint.space import Space
+
+if TYPE_CHECKING:
+    from commonpoint.execution.stopwatch import Stopwatch
+
+Answer = TypeVar("Answer")
+Own = Mapping[int, Any]  # what each part alone is told, by its key
+
+
+class Query(ABC, Generic[Answer]):
+    """A question for parts. It travels to the workers, so it holds data only."""
+
+    kinds: ClassVar[frozenset[Kind] | None] = None  # the parts that it is for; None for all
+
+    @abstractmethod
+    def ask(self, part: Any, own: Any) -> Answer: ...
+
+    @abstractmethod
+    def merge(self, answers: Iterable[Answer]) -> Answer:
+        """One answer from several, which may themselves be merged ones."""
+
+    def concerns(self, kind: Kind) -> bool:
+        return self.kinds is None or kind in self.kinds
+
+    def answers(self, parts: Iterable[Part], own: Own) -> Iterator[Answer]:
+        for part in parts:
+            if self.kinds is None or part.kind in self.kinds:
+                try:
+                    answer = self.ask(part, own.get(part.key))
+                except Exception as error:
+                    raise blame(error, part.name, part.ref) from (error.__cause__ or error)
+                yield answer
+
+
+class Candidate(NamedTuple):
+    """A point that competes to be the furthest, with a few numbers that travel regardless."""
+
+    distance: Worst
+    point: Array | None
+    notes: dict[int, Any]  # by part
+
+
+class Executor(ABC):
+    """Holds a problem's parts for the length of one run."""
+
+    cards: Sequence[Card] = ()
+    rounds = 0
+    stopwatch: "Stopwatch | None" = None
+
+    def open(self) -> None:
+        """Prepare the parts, and fill in `cards`."""
+
+    def close(self) -> None:
+        """Let go of everything."""
+
+    @abstractmethod
+    def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
+        """The merged answer of all the parts that the query concerns."""
+
+    def furthest(self, query: Query[Candidate], own: Own | None = None) -> Candidate:
+        """As `round`, but the losers' points need not travel."""
+        return self.round(query, own)
+
+
+class InProcess(Executor):
+    def __init__(self, problem: Problem, space: Space) -> None:
+        self.problem, self.space = problem, space
+        self.parts: list[Part] = []
+
+    def open(self) -> None:
+        self.parts = [prepare(piece, self.space) for piece in cut_up(self.problem, self.space)]
+        self.cards = [part.card() for part in self.parts]
+
+    def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
+        self.rounds += 1
+        return query.merge(query.answers(self.parts, own or {}))

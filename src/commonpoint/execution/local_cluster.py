@@ -1,0 +1,42 @@
+"""A cluster on this machine."""
+
+import logging
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask
+from distributed import Client, LocalCluster
+
+DASHBOARD_PORT = 8787
+# Dask's default makes glibc return memory at once, so NumPy's temporaries fault in anew each time.
+MALLOC_TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Client]:
+    """A client of `workers` single-threaded processes. Everything listens on 127.0.0.1."""
+    with (
+        dask.config.set({MALLOC_TRIM: None}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=f"127.0.0.1:{_port()}",  # `host` does not cover the dashboards
+            worker_dashboard_address="127.0.0.1:0",
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _port() -> int:
+    """Dask's usual port if it is free, or 0 for any."""
+    with socket.socket() as probe:
+        try:
+            probe.bind(("127.0.0.1", DASHBOARD_PORT))
+        except OSError:
+            return 0
+    return DASHBOARD_PORT

@@ -1,0 +1,85 @@
+"""Saving a run so that it can go on, on any cluster."""
+
+import hashlib
+import os
+import warnings
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from commonpoint.files.archive import read_archive, write_archive
+from commonpoint.files.atomic import check_writable
+from commonpoint.files.fingerprint import Identify
+from commonpoint.history import COLUMNS, History
+from commonpoint.members.part import NOBODY, Worst
+from commonpoint.methods.base import Iterate, Task
+
+KIND, VERSION = "checkpoint", 1
+
+
+class Checkpoint:
+    """One file. It is never written until it is known to be absent, or to be this run's own."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], interval: float, task: Task, method: str
+    ) -> None:
+        check_writable(path)
+        self.path, self.interval, self.task = os.fspath(path), interval, task
+        weights = np.ones(1) if task.space.weights is None else task.space.weights
+        start = np.concatenate([task.space.shape, task.x0, weights]).astype("<f8")
+        self.meta: dict[str, Any] = {
+            "start": hashlib.sha256(start.tobytes()).hexdigest(),
+            "method": method,
+            "nearest": task.nearest,
+        }
+        self.values: Any = None  # the functions' part of the fingerprint
+        self.stored: tuple[int, History, Iterate] | None = None
+        self.next_save = perf_counter() + interval
+        if os.path.exists(path):
+            self._read()
+
+    def verify(self) -> None:
+        """Take the problem's fingerprint, and refuse a file that has another."""
+        digest, by_member = self.task.executor.round(Identify(self.task.x0))
+        values = np.array([v for _, listed in sorted(by_member.items()) for v in listed])
+        values = values.reshape(-1, 2)
+        if self.stored is not None:
+            same = digest == self.stored_digest and values.shape == self.stored_values.shape
+            if not same or (abs(values - self.stored_values) > 1e-7 * values[:, :1]).any():
+                raise self._refusal("another problem")
+        self.meta["digest"], self.values = digest, values
+
+    def due(self) -> bool:
+        return perf_counter() >= self.next_save
+
+    def save(self, nit: int, history: History, iterate: Iterate) -> None:
+        if self.values is None:
+            return
+        meta = self.meta | {"nit": nit, "residual": iterate.worst.residual, "by": iterate.method}
+        arrays = {"x": iterate.x, "values": self.values}
+        arrays |= {f"history.{name}": column for name, column in history.columns().items()}
+        arrays |= {f"state.{name}": np.asarray(value) for name, value in iterate.saved.items()}
+        try:
+            write_archive(self.path, KIND, VERSION, meta, arrays)
+        except OSError as error:  # a full disk must not cost the run as well
+            warnings.warn(f"The checkpoint was not saved: {error}", RuntimeWarning, stacklevel=2)
+        self.next_save = perf_counter() + self.interval
+
+    def _read(self) -> None:
+        meta, arrays = read_archive(self.path, KIND, VERSION)
+        if meta["start"] != self.meta["start"]:
+            raise self._refusal("another problem (its start or weights differ)")
+        if (meta["method"], meta["nearest"]) != (self.meta["method"], self.meta["nearest"]):
+            raise self._refusal(f"a run with method={meta['method']!r}, nearest={meta['nearest']}")
+        saved = {n.removeprefix("state."): a for n, a in arrays.items() if n.startswith("state.")}
+        iterate = Iterate(arrays["x"], Worst(meta["residual"], NOBODY), False, meta["by"], saved)
+        history = History({name: arrays[f"history.{name}"] for name in COLUMNS})
+        self.stored = meta["nit"], history, iterate
+        self.stored_digest, self.stored_values = meta["digest"], arrays["values"]
+
+    def _refusal(self, whose: str) -> ValueError:
+        return ValueError(
+            f"{self.path}: this checkpoint belongs to {whose}. "
+            "It was left as it is; choose another path, or delete it."
+        )

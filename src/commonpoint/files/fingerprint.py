@@ -1,0 +1,113 @@
+"""Recognising a problem again, however it has been cut up and wherever it lives.
+
+Data are hashed exactly. A function cannot be, so its values at a few points stand for it.
+"""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from commonpoint.arrays import Array, Matrix, is_sparse, norm
+from commonpoint.execution.executor import Query
+from commonpoint.members.balls import BallRows
+from commonpoint.members.inequality import Inequality
+from commonpoint.members.part import Part
+from commonpoint.members.rows import Rows
+
+MODULUS = 2**64
+
+
+class Fingerprint(NamedTuple):
+    digest: int
+    values: dict[int, list[float]]  # by member: (size, direction) for each point
+
+
+@dataclass
+class Identify(Query[Fingerprint]):
+    x0: Array
+
+    def ask(self, part: Part, own: None) -> Fingerprint:
+        if isinstance(part, Rows | BallRows):
+            rows = isinstance(part, Rows)
+            arrays = [getattr(part, name) for name in (_ROWS if rows else _BALLS)]
+            return Fingerprint(
+                _hash_rows(arrays, part.numbering.refs(np.arange(len(arrays[1])))), {}
+            )
+        # A fixed formula: a random generator's stream may change between releases of NumPy.
+        wave = np.sin(1.0 + 2.0 * np.arange(self.x0.size) ** 1.5)
+        aside = (0.1 + np.abs(wave)) * np.maximum(np.abs(self.x0), 0.1)
+        values = []
+        for x in (self.x0, self.x0 + aside):
+            for image in _images(part, x):
+                values += [norm(image), float(image @ wave) / norm(wave)]
+        text = f"{part.ref[0]} {part.kind} {part.card().kappa}".encode()
+        for array in _numbers(part.given):
+            text = zlib.crc32(array.tobytes(), zlib.crc32(text)).to_bytes(4)
+        return Fingerprint(zlib.crc32(text), {part.ref[0]: values})
+
+    def merge(self, answers: Iterable[Fingerprint]) -> Fingerprint:
+        digest, values = Fingerprint(0, {})
+        for answer in answers:
+            digest = (digest + answer.digest) % MODULUS
+            values.update(answer.values)
+        return Fingerprint(digest, values)
+
+
+_ROWS, _BALLS = ("A", "lower", "upper"), ("centers", "radii")
+
+
+def _images(part: Any, x: Array) -> Iterable[Array]:
+    """What the user's functions make of `x`."""
+    if isinstance(part, Inequality):
+        return part.at_projection(x)
+    if part.kind == "sublevel":
+        return [np.full(x.size, part.f(part.space.outward(x)).item())]
+    return [part.apply(x) if part.kind == "map" else part.project(x)]
+
+
+def _numbers(value: Any) -> Iterator[Array]:
+    """The data in one of this package's own objects, in the order of its attributes' names."""
+    if isinstance(value, np.ndarray | float):
+        yield np.asarray(value, dtype="<f8")
+    elif is_sparse(value):
+        yield from (np.asarray(a, dtype="<f8") for a in (value.data, value.indices, value.indptr))
+    elif isinstance(value, list):
+        for item in value:
+            yield from _numbers(item)
+    elif type(value).__module__.startswith(_OWN):
+        for _, item in sorted(vars(value).items()):
+            yield from _numbers(item)
+
+
+_OWN = ("commonpoint.sets", "commonpoint.operators", "commonpoint.problem")
+
+
+def _hash_rows(arrays: list[Matrix], refs: Any) -> int:
+    """A sum over the entries, each mixed with its place, so that slices add up to the whole."""
+    matrix, *vectors = arrays
+    rows = _mix(_mix(refs[:, 0].astype(np.uint64)) + refs[:, 1].astype(np.uint64))
+    total = sum(_hash(vector, rows + np.uint64(i)) for i, vector in enumerate(vectors))
+    rows, stride = _mix(rows), max(1, 100_000 * matrix.shape[0] // max(matrix.size, 1))
+    for start in range(0, len(rows), stride):
+        strip, places = matrix[start : start + stride], rows[start : start + stride]
+        if is_sparse(strip):
+            places = np.repeat(places, np.diff(strip.indptr)) + strip.indices.astype(np.uint64)
+            total += _hash(strip.data, places)
+        else:
+            total += _hash(strip, places[:, None] + np.arange(strip.shape[1], dtype=np.uint64))
+    return total % MODULUS
+
+
+def _hash(values: Array, places: Any) -> int:
+    bits = (values + 0.0).view(np.uint64)  # the sum turns −0 into 0, which adds nothing
+    return int((_mix(bits) * (_mix(places) | np.uint64(1))).sum())
+
+
+def _mix(z: Any) -> Any:
+    """The finaliser of SplitMix64, a bijection that fixes 0."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))

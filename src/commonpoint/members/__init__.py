@@ -1,0 +1,1 @@
+"""Members made ready to be asked about points. NumPy and SciPy only."""

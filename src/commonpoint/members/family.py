@@ -1,0 +1,33 @@
+"""What the parts made of rows have in common."""
+
+import numpy as np
+
+from commonpoint.arrays import Indices
+from commonpoint.members.part import SATISFIED, Ref, SetPart, Worst
+
+
+class Numbering:
+    """Says whose row i is: a family's, from row `first` on, or the single set `members[i]`."""
+
+    def __init__(self, member: int, first: int = 0, members: Indices | None = None) -> None:
+        self.member = member
+        self.first = first
+        self.members = members
+
+    def ref(self, i: int) -> Ref:
+        return (self.member, self.first + i) if self.members is None else (int(self.members[i]), -1)
+
+    def refs(self, rows: Indices) -> Indices:
+        refs = np.empty((len(rows), 2), dtype=np.intp)
+        if self.members is None:
+            refs[:, 0], refs[:, 1] = self.member, self.first + rows
+        else:
+            refs[:, 0], refs[:, 1] = self.members[rows], -1
+        return refs
+
+
+class FamilyPart(SetPart):
+    numbering: Numbering
+
+    def _worst(self, violation: float, i: int) -> Worst:
+        return Worst(float(violation), self.numbering.ref(int(i))) if violation > 0 else SATISFIED

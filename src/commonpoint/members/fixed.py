@@ -1,0 +1,71 @@
+"""Fixed-point maps."""
+
+from functools import cached_property
+
+from commonpoint.arrays import Array, norm, number
+from commonpoint.calls import Guarded
+from commonpoint.maps import FixedPoint
+from commonpoint.members.part import Card, Part, Pull, Worst, rounding
+from commonpoint.members.witness import Witness
+from commonpoint.space import Space
+
+LONGEST_POWER = 1024
+
+
+class Map(Part):
+    """S(x) = x. For a fixed point v, ⟨x − Sx, x − v⟩ ≥ (1 − κ)/2 · ‖x − Sx‖²."""
+
+    kind = "map"
+
+    def __init__(self, given: FixedPoint, space: Space) -> None:
+        self.given, self.space = given, space
+        self.functions = [Guarded(given.map, "the map", space.shape)]
+        if given.power is not None:
+            self.functions.append(Guarded(given.power, "power", space.shape))
+        self.apply = space.carry(self.functions[0])
+        if given.k is None:
+            self.apply = Witness(self.apply, given.kappa, f"the map breaks kappa={given.kappa:g}")
+
+    def card(self) -> Card:
+        asymptotic = self.given.k is not None
+        repeated = asymptotic and self.given.power is None
+        card = super().card()
+        return card._replace(kappa=self.given.kappa, asymptotic=asymptotic, repeated=repeated)
+
+    def k(self, n: int) -> float:
+        return 1.0 if self.given.k is None else number(self.given.k(n), f"k({n})", 1)
+
+    def power(self, n: int, x: Array) -> Array:
+        """S applied n times."""
+        if self.given.power is not None:
+            return self.space.carry(lambda point: self.functions[1](point, n))(x)
+        for _ in range(n):
+            x, before = self.apply(x), x
+            if (x == before).all():
+                break
+        return x
+
+    def worst(self, x: Array, length: float) -> Worst:
+        return Worst(norm(x - self.apply(x)), self.ref)
+
+    def pull(self, x: Array, length: float, step: float) -> Pull:
+        image = self.apply(x)
+        worst = Worst(norm(x - image), self.ref)
+        if self.given.k is not None:
+            # Only high powers are nearly pseudocontractions. One power alone has too many
+            # fixed points, as with a rotation; two in a row have just those of S.
+            high = self._high_power(x)
+            image = (high + self.apply(high)) / 2
+        vector = (1 - self.given.kappa) / 2 * (x - image)
+        proved = self.given.k is None or self._high_power.k <= 1 + 1e-14
+        return Pull(worst, vector, vector @ vector if proved else 0.0, rounding(x))
+
+    @cached_property
+    def _high_power(self) -> Witness:
+        n = 1
+        while n < LONGEST_POWER and self.k(n) > 1 + 1e-14:
+            n *= 2
+        complaint = f"the map, applied {n} times, breaks k({n}) and kappa={self.given.kappa:g}"
+        witness = Witness(lambda x: self.power(n, x), self.given.kappa, complaint)
+        witness.k = self.k(n)
+        return witness

@@ -1,0 +1,107 @@
+"""Variational inequalities."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from commonpoint.arrays import EPS, Array, norm
+from commonpoint.calls import Guarded
+from commonpoint.members.part import Part, Pull, Worst
+from commonpoint.members.witness import NOISE
+from commonpoint.operators import Affine
+from commonpoint.problem import VI
+from commonpoint.space import Space
+
+SHARE = 0.6  # of 1/L: near the best step both for symmetric and for skew operators
+STEEPEST = 0.9  # step·‖A(x) − A(y)‖ / ‖x − y‖ beyond which a step is shortened
+
+
+class Sample(NamedTuple):
+    point: Array
+    value: Array
+
+
+class Inequality(Part):
+    """VI(A, K). `pull` evaluates A on K alone."""
+
+    kind = "vi"
+
+    def __init__(self, given: VI, space: Space) -> None:
+        self.given, self.space = given, space
+        if isinstance(given.operator, Affine):
+            given.operator._check(space.shape)
+        self.operator = Guarded(given.operator, "the operator", space.shape)
+        self.functions = [self.operator]
+        self.projector = given.set._projector(space.shape, space.weights)
+
+    @cached_property
+    def lipschitz(self) -> float | None:
+        """The constant, if it was given or can be computed."""
+        if self.given.lipschitz is None and isinstance(self.given.operator, Affine):
+            return self.given.operator._lipschitz(self.space.root)
+        return self.given.lipschitz
+
+    def at(self, x: Array) -> Sample:
+        return Sample(x, self.space.inward(self.operator(self.space.outward(x))))
+
+    def at_projection(self, x: Array) -> Sample:
+        # The operator gets the projection itself: a trip through the weights could leave K.
+        nearest = self.projector(self.space.outward(x))
+        return Sample(self.space.inward(nearest), self.space.inward(self.operator(nearest)))
+
+    def pull(self, x: Array, length: float, step: float) -> Pull:
+        """Tseng's step. Its vector lies in step·(A + N_K)(y), so monotonicity gives a cut at y."""
+        here = self.at_projection(x)
+        step = step or self.find_step(here, length)
+        while True:
+            there = self.at_projection(x - step * here.value)
+            slope = self.slope(here, there)
+            if step * slope <= STEEPEST:
+                break
+            step = max(SHARE / slope, step / 10)
+        move = x - there.point
+        vector = move - step * (here.value - there.value)
+        residual = max(norm(move), norm(here.point - there.point) / SHARE)
+        noise = 2 * EPS * (norm(x) + step * norm(here.value))
+        return Pull(Worst(residual, self.ref), vector, max(vector @ move, 0.0), noise, step)
+
+    def find_step(self, here: Sample, length: float) -> float:
+        """SHARE / L, with L from a few steps of power iteration on K near `here`."""
+        direction = np.random.default_rng(0).normal(size=self.space.size)
+        steepest = 0.0
+        for _ in range(4):
+            there = self.at_projection(here.point + 1e-3 * length / norm(direction) * direction)
+            steepest = max(steepest, slope := self.slope(here, there))
+            direction = there.value - here.value if slope else -direction
+            direction /= np.abs(direction).max()
+        strength = _size(here.value) / length
+        if steepest:  # beyond the cap, x would drown in the rounding of x − step·A(x)
+            return SHARE / max(steepest, 1e-6 * strength)
+        return 100 / strength if strength else 1.0  # A is constant here
+
+    def slope(self, a: Sample, b: Sample) -> float:
+        """‖A(a) − A(b)‖ / ‖a − b‖, or 0 if that is rounding. Raises if A is not monotone."""
+        apart, change = a.point - b.point, a.value - b.value
+        distance, size = norm(apart), _size(change)
+        reach = norm(a.point) + distance
+        if distance <= 1e3 * EPS * reach or size <= 1e3 * EPS * (value := _size(a.value)):
+            return 0.0
+        slope = size / distance
+        if (product := apart @ change) < -NOISE * distance * (value + slope * reach):
+            # Between close points the change may be all noise, and the slope says little.
+            if distance > 1e-5 * max(reach, 1e-3):
+                raise ValueError(
+                    f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}."
+                )
+            return 0.0
+        return slope
+
+
+def _size(v: Array) -> float:
+    """The norm of an operator's value, whose square may be out of range."""
+    size = norm(v)
+    if 1e-140 < size < 1e140:
+        return size
+    top = float(np.abs(v).max())
+    return top and top * norm(v / top)

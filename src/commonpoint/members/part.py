@@ -1,0 +1,155 @@
+"""What a prepared member can be asked, and the forms of its answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from commonpoint.arrays import EPS, Array, Indices, norm
+from commonpoint.calls import Guarded
+
+Kind = Literal["rows", "balls", "set", "sublevel", "vi", "map"]
+Ref = tuple[int, int]  # a member's place in sets + vis + maps, and a row of it or -1
+NOBODY: Ref = (-1, -1)
+
+
+class Card(NamedTuple):
+    """What the client knows of a part."""
+
+    key: int
+    member: int
+    kind: Kind
+    rows: int = 0  # how many rows or balls describe it exactly; 0 if none do
+    numbers: int = 0  # how many numbers those hold
+    duals: int = 0  # the length of its multiplier
+    kappa: float = 0.0
+    asymptotic: bool = False
+    repeated: bool = False  # its n-th power costs n calls
+
+
+class Worst(NamedTuple):
+    """The largest violation, and whose it is."""
+
+    residual: float
+    ref: Ref
+
+
+class Pull(NamedTuple):
+    """Every solution v has ⟨vector, x − v⟩ ≥ depth ≥ 0."""
+
+    worst: Worst
+    vector: Array
+    depth: float
+    noise: float  # the rounding error in `vector`
+    step: float = 0.0  # the step that an inequality used
+
+
+class Cuts(NamedTuple):
+    """Slabs lower ≤ normals·v ≤ upper that hold every solution. The normals are unit vectors."""
+
+    normals: Array
+    lower: Array
+    upper: Array
+    tilt: Array  # the rounding error in a normal
+    exact: Array  # 1 for a row of the problem itself, 0 for a tangent
+    refs: Indices
+
+
+class Spheres(NamedTuple):
+    """Balls that hold every solution."""
+
+    centers: Array
+    radii: Array
+    refs: Indices
+
+
+class Offer(NamedTuple):
+    """The constraints that matter most near a point."""
+
+    worst: Worst
+    cuts: Cuts | None = None
+    spheres: Spheres | None = None
+    step: float = 0.0
+
+
+class Multiplier(NamedTuple):
+    """A new multiplier y: it is normal to the set at a point p."""
+
+    worst: Worst  # at least the distance to the set
+    y: Array
+    force: Array  # y as a vector of the space
+    support: float  # ⟨force, p⟩: no point of the set gives more
+
+
+class Part(ABC):
+    """A member, or a slice of a family, in the methods' coordinates.
+
+    A part holds no state of the run, so it can be rebuilt anywhere. An inequality's `step`
+    comes from the caller; 0 asks for a new estimate. `length` is the problem's scale.
+    """
+
+    kind: Kind
+    key: int
+    name: str
+    ref: Ref
+    given: Any  # the member, unless it is a family
+    functions: Sequence[Guarded] = ()
+
+    def card(self) -> Card:
+        return Card(self.key, self.ref[0], self.kind)
+
+    @abstractmethod
+    def pull(self, x: Array, length: float, step: float) -> Pull: ...
+
+    def worst(self, x: Array, length: float) -> Worst:
+        return self.pull(x, length, 0.0).worst
+
+    def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
+        """At most `count` constraints, the most violated first in line."""
+        pull = self.pull(x, length, step)
+        size = norm(pull.vector)
+        if size <= pull.noise:
+            return Offer(pull.worst, step=pull.step)
+        # The normal is a difference of close vectors. Its error counts over the distance to
+        # the answer, which on a curved boundary is about √(depth·length).
+        tilt, depth = pull.noise / size, pull.depth / size
+        depth -= pull.noise + tilt * np.sqrt(size * length)
+        normal = pull.vector / size
+        return Offer(pull.worst, self._cut(normal, normal @ x - depth, tilt), step=pull.step)
+
+    def _cut(self, normal: Array, upper: float, tilt: float) -> Cuts:
+        lower, high, tilts, exact = np.array([[-np.inf], [upper], [tilt], [0.0]])
+        return Cuts(normal[None], lower, high, tilts, exact, np.array([self.ref]))
+
+
+class SetPart(Part):
+    """A part that stands for sets."""
+
+    @abstractmethod
+    def furthest(self, x: Array) -> tuple[Worst, Array]:
+        """The set furthest from `x`, the first of equals, and the projection onto it."""
+
+    @abstractmethod
+    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+        """One proximal gradient step on the dual, from the multiplier `y`."""
+
+
+def rounding(x: Array) -> float:
+    """How far rounding may move a point computed from `x`."""
+    return 2 * EPS * norm(x)
+
+
+def largest(values: Array, count: int) -> Indices:
+    """The places of the `count` largest values, in order of place."""
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.sort(np.argpartition(values, -count)[-count:])
+
+
+def worse(a: Worst, b: Worst) -> Worst:
+    """The larger violation; of equals, the one that comes first in the problem."""
+    return a if a.residual > b.residual or (a.residual == b.residual and a.ref < b.ref) else b
+
+
+SATISFIED = Worst(0.0, NOBODY)

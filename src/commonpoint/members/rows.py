@@ -1,0 +1,123 @@
+"""Linear rows, evaluated in bulk."""
+
+import numpy as np
+
+from commonpoint.arrays import Array, Indices, Matrix, is_sparse, norm, require
+from commonpoint.errors import EmptyMember
+from commonpoint.members.family import FamilyPart, Numbering
+from commonpoint.members.part import Card, Cuts, Multiplier, Offer, Pull, Worst, largest, rounding
+from commonpoint.space import Space
+
+
+class Rows(FamilyPart):
+    """lower ≤ Ax ≤ upper. A is never copied: its rows are brought to unit length on the fly."""
+
+    kind = "rows"
+
+    def __init__(
+        self, A: Matrix, lower: Array, upper: Array, space: Space, numbering: Numbering
+    ) -> None:
+        if A.shape[1:] not in (space.shape, (space.size,)):
+            raise ValueError(f"A's rows have shape {A.shape[1:]} but the point has {space.shape}.")
+        self.sparse = is_sparse(A)
+        self.A = A if self.sparse else A.reshape(len(A), space.size)
+        self.space, self.numbering = space, numbering
+        self.lower, self.upper = lower, upper
+        self.two_sided = bool((lower > -np.inf).any())
+        lengths = self._lengths()
+        if not lengths.all():
+            zero = lengths == 0
+            if (empty := zero & ((lower > 0) | (upper < 0))).any():
+                ref = numbering.ref(int(empty.argmax()))
+                raise EmptyMember("the row is zero, and its bounds exclude 0", ref)
+            self.lower, self.upper = np.where(zero, -np.inf, lower), np.where(zero, np.inf, upper)
+            lengths[zero] = 1.0
+        self.scale = np.reciprocal(lengths, out=lengths)
+
+    def card(self) -> Card:
+        count = len(self.scale)
+        return super().card()._replace(rows=count, numbers=self.A.size, duals=count)
+
+    def worst(self, x: Array, length: float) -> Worst:
+        violations = self._violations(x)
+        return self._worst(violations[i := int(violations.argmax())], i)
+
+    def furthest(self, x: Array) -> tuple[Worst, Array]:
+        worst = self._violations(x).argmax(keepdims=True)
+        cut = self._cuts(worst)
+        value = cut.normals[0] @ x
+        excess = value - min(max(value, cut.lower[0]), cut.upper[0])
+        return self._worst(abs(excess), worst[0]), x - excess * cut.normals[0]
+
+    def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
+        violations = self._violations(x)
+        rows = largest(violations, count)
+        i = rows[violations[rows].argmax()]
+        return Offer(self._worst(violations[i], i), self._cuts(rows[violations[rows] > -np.inf]))
+
+    def pull(self, x: Array, length: float, step: float) -> Pull:
+        excess = self._excess(self.A @ self.space.outward(x))
+        i = int(np.abs(excess).argmax())
+        noise = rounding(x) * np.sqrt(np.count_nonzero(excess))
+        return Pull(self._worst(abs(excess[i]), i), self._combine(excess), excess @ excess, noise)
+
+    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+        values = self.A @ self.space.outward(x)
+        shifted = values + y / (step * self.scale)
+        nearest = np.minimum(np.maximum(shifted, self.lower), self.upper)
+        y = step * self.scale * (shifted - nearest)
+        gaps = np.abs(values - nearest) * self.scale
+        worst = self._worst(gaps[i := int(gaps.argmax())], i)
+        return Multiplier(worst, y, self._combine(y), (y * self.scale) @ nearest)
+
+    def _violations(self, x: Array) -> Array:
+        """The distance to each row's slab; inside it, minus the distance to its edge."""
+        values = self.A @ self.space.outward(x)
+        below = self.lower - values if self.two_sided else None
+        values -= self.upper
+        if below is not None:
+            np.maximum(values, below, out=values)
+        values *= self.scale
+        return values
+
+    def _excess(self, values: Array) -> Array:
+        return (values - np.minimum(np.maximum(values, self.lower), self.upper)) * self.scale
+
+    def _combine(self, amounts: Array) -> Array:
+        """The sum of the unit normals, each times its amount."""
+        if not self.sparse and 8 * np.count_nonzero(amounts) < len(amounts):
+            rows = np.flatnonzero(amounts)
+            return self.space.outward((amounts[rows] * self.scale[rows]) @ self.A[rows])
+        return self.space.outward((amounts * self.scale) @ self.A)
+
+    def _dense(self, rows: Indices) -> Array:
+        return self.A[rows].toarray() if self.sparse else self.A[rows]
+
+    def _cuts(self, rows: Indices) -> Cuts:
+        scale = self.scale[rows]
+        normals = self.space.outward(self._dense(rows))
+        normals *= scale[:, None]
+        lower, upper = self.lower[rows] * scale, self.upper[rows] * scale
+        exact = np.ones(len(rows))
+        return Cuts(normals, lower, upper, 0 * exact, exact, self.numbering.refs(rows))
+
+    def _lengths(self) -> Array:
+        """Each row's length. This one pass also finds any entry that is not finite."""
+        A, w = self.A, self.space.weights
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.sparse:
+                squares = A.power(2) @ (np.ones(A.shape[1]) if w is None else 1 / w)
+            elif w is None:
+                squares = np.einsum("ij,ij->i", A, A)
+            else:
+                squares = np.einsum("ij,ij,j->i", A, A, 1 / w)
+        doubtful = ~((squares > 1e-280) & (squares < 1e280))
+        if self.sparse:
+            doubtful &= np.diff(A.indptr) > 0
+        lengths = np.sqrt(squares, out=squares)
+        for i in np.flatnonzero(doubtful):
+            row = self._dense(np.array([i]))
+            require(np.isfinite(row), row, "A", "it must be finite", self.numbering.first + int(i))
+            top = np.abs(row).max()
+            lengths[i] = top and top * norm(self.space.outward(row[0] / top))
+        return lengths

@@ -1,0 +1,128 @@
+"""Single sets: those that can be projected onto, and sublevel sets."""
+
+from functools import cached_property
+
+import numpy as np
+
+from commonpoint.arrays import Array, norm
+from commonpoint.calls import Guarded
+from commonpoint.errors import EmptyMember
+from commonpoint.members.family import Numbering
+from commonpoint.members.part import (
+    SATISFIED,
+    Card,
+    Multiplier,
+    Offer,
+    Pull,
+    SetPart,
+    Worst,
+    rounding,
+)
+from commonpoint.members.rows import Rows
+from commonpoint.members.witness import Witness
+from commonpoint.sets.base import ConvexSet
+from commonpoint.sets.custom import Sublevel
+from commonpoint.space import Space
+
+
+class Projected(SetPart):
+    """A set known by its projection."""
+
+    kind = "set"
+
+    def __init__(self, convex: ConvexSet, space: Space) -> None:
+        self.given, self.space = convex, space
+        projector = convex._projector(space.shape, space.weights)
+        self.project = space.carry(projector)
+        if isinstance(projector, Guarded):
+            self.functions = [projector]
+            self.project = Witness.of_projection(self.project, space.weights is not None)
+        self.sides = convex._rows(space.shape)
+
+    def card(self) -> Card:
+        card = super().card()._replace(duals=self.space.size)
+        if self.sides is None:
+            return card
+        return card._replace(rows=self.sides[0].shape[0], numbers=self.sides[0].size)
+
+    def furthest(self, x: Array) -> tuple[Worst, Array]:
+        nearest = self.project(x)
+        return Worst(norm(x - nearest), self.ref), nearest
+
+    def pull(self, x: Array, length: float, step: float) -> Pull:
+        worst, nearest = self.furthest(x)
+        return Pull(worst, x - nearest, worst.residual**2, rounding(x) if worst.residual else 0.0)
+
+    def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
+        worst, nearest = self.furthest(x)
+        if self.sides is not None:
+            return self._polyhedron.offer(x, length, step, count)._replace(worst=worst)
+        if worst.residual <= rounding(x):
+            return Offer(worst)
+        # Close to the set, x − P(x) is mostly rounding error. Stepping back gives a true normal.
+        if worst.residual < (back := 1e-4 * length):
+            x = nearest + back / worst.residual * (x - nearest)
+            nearest = self.project(x)
+        if (size := norm(x - nearest)) <= 1e-3 * back:
+            return Offer(worst)
+        normal = (x - nearest) / size
+        return Offer(worst, self._cut(normal, normal @ nearest + rounding(x), rounding(x) / size))
+
+    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+        shifted = x + y / step
+        nearest = self.project(shifted)
+        y = step * (shifted - nearest)
+        return Multiplier(Worst(norm(x - nearest), self.ref), y, y, y @ nearest)
+
+    @cached_property
+    def _polyhedron(self) -> Rows:
+        assert self.sides is not None
+        return Rows(*self.sides, self.space, Numbering(self.ref[0]))
+
+
+class Level(Projected):
+    """{f ≤ 0}. The half-space f(x) + ⟨g, v − x⟩ ≤ 0 stands in for it wherever that will do."""
+
+    kind = "sublevel"
+
+    def __init__(self, level: Sublevel, space: Space) -> None:
+        super().__init__(level, space)
+        self.f = Guarded(level.f, "f", space.shape, returns=())
+        self.subgradient = Guarded(level.subgradient, "the subgradient", space.shape)
+        self.functions = [self.f, self.subgradient]
+        self.tangent: tuple[Array, float, Array] | None = None
+
+    def furthest(self, x: Array) -> tuple[Worst, Array]:
+        pull = self.pull(x, 0.0, 0.0)
+        return pull.worst, x - pull.vector
+
+    def pull(self, x: Array, length: float, step: float) -> Pull:
+        point = self.space.outward(x)
+        value = self.f(point).item()
+        self._check_convex(x, value)
+        if value <= 0:
+            return Pull(SATISFIED, np.zeros_like(x), 0.0, 0.0)
+        slope = self.space.outward(self.subgradient(point))
+        if not (top := np.abs(slope).max()):
+            raise EmptyMember(f"the least value of f is {value:.3g}, above 0")
+        self.tangent = x, value, slope
+        size = top * norm(slope / top)
+        distance = value / size
+        return Pull(Worst(distance, self.ref), distance * (slope / size), distance**2, rounding(x))
+
+    def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
+        pull = self.pull(x, length, step)
+        if not (distance := pull.worst.residual):
+            return Offer(pull.worst)
+        normal = pull.vector / distance
+        return Offer(pull.worst, self._cut(normal, normal @ x - distance + pull.noise, 0.0))
+
+    def _check_convex(self, x: Array, value: float) -> None:
+        if self.tangent is None:
+            return
+        at, height, slope = self.tangent
+        below = height + slope @ (x - at) - value
+        if below > 1e-6 * (abs(height) + abs(value) + norm(slope) * (1 + norm(x) + norm(at))):
+            raise ValueError(
+                f"f is not convex, or the subgradient is wrong: f lies {below:.3g} below a tangent."
+            )

@@ -1,0 +1,42 @@
+"""Checking a function's promise on the points where it is evaluated anyway."""
+
+from collections.abc import Callable
+
+from commonpoint.arrays import Array, norm
+
+# Generous, so that a function computed in single precision is not accused.
+NOISE = 1e-6
+
+
+class Witness:
+    """Calls S, and checks ‖Sx − Sy‖² ≤ k‖x − y‖² + κ‖(x − Sx) − (y − Sy)‖² on successive calls."""
+
+    def __init__(self, function: Callable[[Array], Array], kappa: float, complaint: str) -> None:
+        self.function = function
+        self.kappa = kappa
+        self.complaint = complaint
+        self.k = 1.0
+        self.last: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of_projection(cls, project: Callable[[Array], Array], weighted: bool) -> "Witness":
+        """A projection is firmly nonexpansive, which is the inequality with κ = −1."""
+        where = " in the weighted norm" if weighted else ""
+        return cls(project, -1.0, f"the function is not a projection onto a convex set{where}")
+
+    def __call__(self, x: Array) -> Array:
+        image = self.function(x)
+        if self.last is not None:
+            apart, moved = x - self.last[0], image - self.last[1]
+            rest = apart - moved
+            before, after = apart.dot(apart), moved.dot(moved)
+            excess = after - self.k * before - self.kappa * rest.dot(rest)
+            if excess > 0:
+                span = before**0.5 + after**0.5
+                if excess > NOISE * span * (span + norm(x) + norm(image)) + 1e-24:
+                    raise ValueError(
+                        f"{self.complaint}: it sends two points {before**0.5:.6g} apart "
+                        f"to points {after**0.5:.6g} apart."
+                    )
+        self.last = x, image
+        return image

@@ -1,0 +1,18 @@
+"""The methods. Each is a generator of iterates that talks to an executor, never to Dask."""
+
+from commonpoint.methods.auto import Auto
+from commonpoint.methods.base import Method
+from commonpoint.methods.cuts import CuttingPlanes
+from commonpoint.methods.dual import Dual
+from commonpoint.methods.hybrid import Hybrid
+from commonpoint.methods.path import Path
+
+METHODS: dict[str, type[Method]] = {m.name: m for m in (Auto, CuttingPlanes, Dual, Hybrid, Path)}
+
+
+def method_for(given: str | Method) -> Method:
+    if isinstance(given, Method):
+        return given
+    if not isinstance(given, str) or given not in METHODS:
+        raise ValueError(f"method is {given!r}; use Hybrid(...) or one of {', '.join(METHODS)}.")
+    return METHODS[given]()

@@ -1,0 +1,105 @@
+"""The paper's step with a memory: project the start onto every cut worth keeping."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from commonpoint.arrays import Array, norm
+from commonpoint.errors import MemberError
+from commonpoint.execution.executor import Query
+from commonpoint.members.part import SATISFIED, Cuts, Part, Spheres, Worst, largest, worse
+from commonpoint.methods.base import (
+    Iterate,
+    Iterates,
+    Method,
+    Patience,
+    Saved,
+    Stall,
+    Task,
+    disagreement,
+    pack_steps,
+    unpack_steps,
+)
+from commonpoint.methods.pool import Pool, join, outside, take, violations
+from commonpoint.names import Names
+
+
+class CuttingPlanes(Method):
+    """Each point is the projection of the start onto a set that holds every solution."""
+
+    name = "cuts"
+
+    def _iterates(self, task: Task, saved: Saved) -> Iterates:
+        for card in task.cards("map"):
+            if card.asymptotic:
+                name = Names(task.problem).of((card.member, -1))
+                raise MemberError(f"{name}: an asymptotic map gives no cuts; use 'path'.")
+        pool, steps = Pool(task, saved), unpack_steps(task, saved)
+        exact = not task.cards("vi")
+        patience = Patience(50 + 2 * min(task.space.size, 100))
+        stuck = False
+        while True:
+            x = pool.x
+            state = {**pool.saved(), "steps": pack_steps(task, steps)}
+            found = task.executor.round(_Deepest(x, task.length(x), pool.intake), steps)
+            steps, residual = found.steps, found.worst.residual
+            stuck = stuck or patience.exhausted(residual)
+            optimal = _is_optimal(task, pool, residual, stuck)
+            yield Iterate(x, found.worst, optimal, self.name, state, exact)
+
+            if stuck:
+                if pool.slack > 100 * task.rounding(x):
+                    return disagreement(residual)
+                return Stall("new cuts no longer reduce the residual")
+            if (stall := pool.tighten(found.cuts, found.spheres)) is not None:
+                return stall
+            stuck = norm(pool.x - x) <= task.rounding(x)
+
+
+def _is_optimal(task: Task, pool: Pool, residual: float, stuck: bool) -> bool:
+    """Whether the error is small. Its square is about the multipliers times the residual."""
+    excess = residual - pool.slack
+    if excess <= 8 * task.rounding(pool.x):
+        return True
+    scale, distance = task.scale(pool.x), norm(pool.x - task.x0)
+    if stuck and distance <= task.accuracy * scale:
+        return True
+    conditioning = max(1.0, pool.pressure / distance) if distance else 1.0
+    return excess * conditioning <= (1e3 if stuck else 1) * task.accuracy**2 * scale
+
+
+class _Found(NamedTuple):
+    worst: Worst
+    cuts: Cuts | None
+    spheres: Spheres | None
+    steps: dict[int, float]
+
+
+@dataclass
+class _Deepest(Query[_Found]):
+    """The `count` cuts and the `count` balls that x violates most, or comes nearest to."""
+
+    x: Array
+    length: float
+    count: int
+
+    def ask(self, part: Part, own: float | None) -> _Found:
+        worst, cuts, spheres, step = part.offer(self.x, self.length, own or 0.0, self.count)
+        return _Found(worst, cuts, spheres, {part.key: step} if step else {})
+
+    def merge(self, answers: Iterable[_Found]) -> _Found:
+        worst = SATISFIED
+        all_cuts, all_spheres, steps = [], [], {}
+        for answer in answers:
+            worst = worse(worst, answer.worst)
+            all_cuts.append(answer.cuts)
+            all_spheres.append(answer.spheres)
+            steps.update(answer.steps)
+        cuts, spheres = join(all_cuts), join(all_spheres)
+        if cuts is not None and len(cuts.refs) > self.count:
+            cuts = take(cuts, largest(violations(cuts, self.x), self.count))
+        if spheres is not None and len(spheres.refs) > self.count:
+            spheres = take(spheres, largest(outside(spheres, self.x), self.count))
+        return _Found(worst, cuts, spheres, steps)

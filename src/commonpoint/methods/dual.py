@@ -1,0 +1,156 @@
+"""Dykstra's method, seen as ascent on the dual and accelerated."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from commonpoint.arrays import EPS, Array, norm
+from commonpoint.errors import MemberError
+from commonpoint.execution.executor import Query
+from commonpoint.members.part import SATISFIED, SetPart, Worst, worse
+from commonpoint.methods.anderson import Anderson
+from commonpoint.methods.base import Iterate, Iterates, Method, Patience, Saved, Stall, Task
+from commonpoint.names import Names
+
+
+class Dual(Method):
+    """x is the start less the sets' multipliers, projected onto one cheap set if there is one.
+
+    A round takes one proximal gradient step on all the multipliers at once. The vector that is
+    accelerated holds the multipliers followed by their sum, so no round is spent on summing.
+    """
+
+    name = "dual"
+
+    def _iterates(self, task: Task, saved: Saved) -> Iterates:
+        for card in task.cards("vi", "map"):
+            name = Names(task.problem).of((card.member, -1))
+            raise MemberError(f"{name}: the method 'dual' takes sets only; use 'path'.")
+        layout = _Layout(task)
+        count = layout.count
+        y = saved.get("y", np.zeros(count + task.space.size))
+        step = float(saved.get("step", 1.0))
+        accelerator = _Accelerator(y, count)
+        patience, last = Patience(200), False
+        while True:
+            x = layout.point(y[count:])
+            found = task.executor.round(_Ascend(x, step, layout.skipped), layout.split(y))
+            following = layout.join(found)
+            change = following - y
+            gaps, shift = norm(change[:count]) / step, norm(change[count:])
+            # `following` solves exactly a problem whose sets and start have moved this little.
+            # Large multipliers mean that a small move of the sets moves the answer far.
+            distance = norm(x - task.x0)
+            conditioning = max(1.0, norm(following[:count]) / distance) if distance else 1.0
+            error = max(gaps, shift) * conditioning
+            at_rounding = max(gaps, shift) <= 16 * task.rounding(x) * conditioning
+            last = patience.exhausted(max(gaps, shift)) or (last and at_rounding)
+            optimal = at_rounding or error <= task.tol * task.scale(x) * (10 if last else 0.5)
+            yield Iterate(x, found.worst, optimal, self.name, {"y": y, "step": step})
+
+            if last:
+                return Stall("the multipliers no longer settle; the sets may conflict or touch")
+            # The dual's curvature along this step is at most (shift / ‖change in y‖)².
+            fitting = (gaps * step / shift) ** 2 if shift > 1e3 * EPS * norm(y) else math.inf
+            if step > 1.001 * fitting:
+                step = min(fitting, 0.8 * step)
+                y = accelerator.restart(y)
+            else:
+                y = accelerator.advance(y, following)
+
+
+class _Accelerator:
+    """Anderson's method for as long as it pays; after that, momentum with restart."""
+
+    def __init__(self, y: Array, count: int) -> None:
+        self.count = count
+        memory = min(12, max(2, 20_000_000 // y.size))
+        self.anderson: Anderson | None = Anderson(y.size, memory)
+        self.patience = Patience(8)
+        self.restart(y)
+
+    def restart(self, y: Array) -> Array:
+        self.previous, self.age = y, 0
+        self.secant: tuple[Array, Array] | None = None
+        self.best = math.inf, y
+        if self.anderson is not None:
+            self.anderson.forget()
+        return y
+
+    def advance(self, y: Array, following: Array) -> Array:
+        """The next multipliers, given that a plain step from `y` leads to `following`."""
+        g = y - following
+        if self.anderson is None:
+            drift, self.previous = following - self.previous, following
+            uphill = g[: self.count] @ drift[: self.count] > 0
+            self.age = 0 if uphill else self.age + 1
+            return following + self.age / (self.age + 3) * drift
+        size = norm(g[: self.count])
+        if size < self.best[0]:
+            self.best = size, following
+        if self.patience.exhausted(size) or size > 2 * self.best[0]:
+            self.anderson = None
+            return self.restart(self.best[1])
+        if self.secant is not None:
+            self.anderson.learn(y - self.secant[0], g - self.secant[1])
+        self.secant = y, g
+        step = self.anderson.step(g, 1.0)[0]
+        return y + step if norm(step) < 1e3 * norm(g) else following
+
+
+class _Found(NamedTuple):
+    worst: Worst
+    multipliers: dict[int, Array]
+    force: Array | float
+
+
+@dataclass
+class _Ascend(Query[_Found]):
+    x: Array
+    step: float
+    skipped: int  # the member that the client projects onto
+
+    def ask(self, part: SetPart, own: Array) -> _Found:
+        if part.ref[0] == self.skipped:
+            return _Found(SATISFIED, {}, 0.0)
+        new = part.ascend(self.x, own, self.step)
+        return _Found(new.worst, {part.key: new.y}, new.force)
+
+    def merge(self, answers: Iterable[_Found]) -> _Found:
+        worst, multipliers, force = _Found(SATISFIED, {}, 0.0)
+        for answer in answers:
+            worst, force = worse(worst, answer.worst), force + answer.force
+            multipliers.update(answer.multipliers)
+        return _Found(worst, multipliers, force)
+
+
+class _Layout:
+    """Where each part's multiplier lies in the long vector."""
+
+    def __init__(self, task: Task) -> None:
+        self.x0, space = task.x0, task.space
+        cheap = [i for i, member in enumerate(task.problem.sets) if getattr(member, "_cheap", 0)]
+        self.skipped = cheap[0] if cheap else -1
+        self.project = None
+        if cheap:
+            base = task.problem.sets[self.skipped]
+            self.project = space.carry(base._projector(space.shape, space.weights))
+        self.slices: dict[int, slice] = {}
+        self.count = 0
+        for card in task.executor.cards:
+            if card.member != self.skipped:
+                self.slices[card.key] = slice(self.count, self.count + card.duals)
+                self.count += card.duals
+
+    def point(self, force: Array) -> Array:
+        return self.x0 - force if self.project is None else self.project(self.x0 - force)
+
+    def split(self, y: Array) -> dict[int, Array]:
+        return {key: y[where] for key, where in self.slices.items()}
+
+    def join(self, found: _Found) -> Array:
+        force = np.broadcast_to(found.force, self.x0.shape)
+        return np.concatenate([*(found.multipliers[key] for key in self.slices), force])

@@ -1,0 +1,95 @@
+"""What is asked."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from commonpoint.arrays import Array, finite, function, number, require
+from commonpoint.maps import FixedPoint
+from commonpoint.sets.base import ConvexSet
+from commonpoint.sets.intersection import as_one_set
+
+
+class VI:
+    """The variational inequality: find x in K with ⟨A(x), y − x⟩ ≥ 0 for every y in K.
+
+    Args:
+        operator: A, monotone and Lipschitz on K.
+        set: K. A family or a list means the intersection; None, the whole space.
+        lipschitz: A's Lipschitz constant. Only `Hybrid` uses it, and none is needed.
+    """
+
+    def __init__(
+        self,
+        operator: Callable[[Array], Any],
+        set: ConvexSet | Iterable[ConvexSet] | None = None,
+        lipschitz: float | None = None,
+    ) -> None:
+        self.operator = function(operator, "operator")
+        self.set = as_one_set(set)
+        self.lipschitz = None if lipschitz is None else number(lipschitz, "lipschitz", 0)
+
+
+class Lazy:
+    """A member that `loader(*args, **kwargs)` builds where it is used, never on the client.
+
+    The loader returns one set, family, `VI` or `FixedPoint`, as the list it stands in
+    demands. It runs again if its worker is lost, and must give the same member each time.
+    """
+
+    def __init__(self, loader: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
+        self.loader = function(loader, "loader")
+        self.args = args
+        self.kwargs = kwargs
+
+    def _load(self) -> Any:
+        try:
+            return self.loader(*self.args, **self.kwargs)
+        except Exception as error:
+            raise ValueError(f"the loader raised {type(error).__name__}: {error}") from error
+
+
+KINDS: dict[str, type] = {"sets": ConvexSet, "vis": VI, "maps": FixedPoint}
+
+
+class Problem:
+    """Sets to lie in, inequalities to solve and maps to be fixed by. Any part may be empty.
+
+    `weights` gives the inner product sum(w·x·y), as a quadrature rule does for L².
+    """
+
+    def __init__(
+        self,
+        sets: Iterable[ConvexSet | Lazy] = (),
+        vis: Iterable[VI | Lazy] = (),
+        maps: Iterable[FixedPoint | Lazy] = (),
+        weights: Any = None,
+    ) -> None:
+        self.sets = _members(sets, "sets")
+        self.vis = _members(vis, "vis")
+        self.maps = _members(maps, "maps")
+        self.weights = None if weights is None else finite(weights, "weights")
+        if self.weights is not None:
+            require(self.weights > 0, self.weights, "weights", "a weight must be positive")
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(getattr(self, group))} {group}" for group in KINDS)
+        return f"<Problem: {counts}>"
+
+
+def check_kind(member: object, group: str, name: str) -> None:
+    """Raise a TypeError unless `member` belongs in the list `group`."""
+    if not isinstance(member, KINDS[group]):
+        wanted = {
+            "sets": "a set; wrap a projection in sets.Custom",
+            "vis": "a VI; wrap an operator in VI",
+            "maps": "a FixedPoint; wrap a function in FixedPoint",
+        }
+        raise TypeError(f"{name} is a {type(member).__name__}, not {wanted[group]}(...).")
+
+
+def _members(members: Any, group: str) -> tuple[Any, ...]:
+    listed = tuple(members) if isinstance(members, Iterable) else (members,)
+    for i, member in enumerate(listed):
+        if not isinstance(member, Lazy):
+            check_kind(member, group, f"{group}[{i}]")
+    return listed

@@ -1,0 +1,28 @@
+"""Closed convex sets, and families of them."""
+
+from commonpoint.sets.ball import Ball, Balls
+from commonpoint.sets.box import Box, UnitDiagonal
+from commonpoint.sets.cones import PSDCone, SecondOrderCone
+from commonpoint.sets.custom import Custom, Sublevel
+from commonpoint.sets.ellipsoid import Ellipsoid
+from commonpoint.sets.linear import Halfspace, Hyperplane, Linear
+from commonpoint.sets.product import Product
+from commonpoint.sets.simplex import L1Ball, Simplex
+
+__all__ = [
+    "Ball",
+    "Balls",
+    "Box",
+    "Custom",
+    "Ellipsoid",
+    "Halfspace",
+    "Hyperplane",
+    "L1Ball",
+    "Linear",
+    "PSDCone",
+    "Product",
+    "SecondOrderCone",
+    "Simplex",
+    "Sublevel",
+    "UnitDiagonal",
+]

@@ -1,0 +1,54 @@
+"""Ellipsoids."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from commonpoint.arrays import EPS, Array, Shape, finite, norm, spread
+from commonpoint.sets.base import ConvexSet, Projector, ones_if_none
+
+
+class Ellipsoid(ConvexSet):
+    """{x : (x − center)ᵀQ(x − center) ≤ 1}, for Q symmetric positive semidefinite."""
+
+    def __init__(self, Q: Any, center: Any = 0.0) -> None:
+        Q = np.atleast_2d(finite(Q, "Q"))
+        if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
+            raise ValueError(f"Q has shape {Q.shape}; it must be square.")
+        rounding = 1e-7 * np.abs(Q).max()  # allows for a Q made in single precision
+        if np.abs(Q - Q.T).max() > rounding:
+            raise ValueError("Q must be symmetric.")
+        self.Q = (Q + Q.T) / 2
+        if (least := np.linalg.eigvalsh(self.Q)[0]) < -1e-5 * rounding:
+            raise ValueError(f"Q has the eigenvalue {least:.3g}; it must be positive semidefinite.")
+        self.center = finite(center, "center")
+
+    def _shape(self) -> Shape | None:
+        return self.center.shape or self.Q.shape[:1]
+
+    def _projector(self, shape: Shape, w: Array | None) -> Projector:
+        if math.prod(shape) != len(self.Q):
+            raise ValueError(f"Q has shape {self.Q.shape} but the point has {shape}.")
+        center = spread(self.center, shape, "center")
+        root = np.sqrt(ones_if_none(w, shape))
+        q, axes = np.linalg.eigh(self.Q / np.outer(root, root))
+        q = np.maximum(q, 0)
+        stretch = np.sqrt(q)
+
+        def project(x: Array) -> Array:
+            z = axes.T @ (root * (x - center))
+            if norm(stretch * z) <= 1:
+                return x
+            # The answer is z / (1 + t·q). Newton's method on 1/length − 1, which is concave
+            # in t, climbs to the right t without overshooting (Moré and Sorensen, 1983).
+            t = 0.0
+            for _ in range(100):
+                u = stretch * z / (1 + t * q)
+                length = norm(u)
+                if length <= 1 + 2 * EPS:
+                    break
+                t += (length - 1) * length**2 / (u @ (u * q / (1 + t * q)))
+            return center + axes @ (z / (1 + t * q)) / root
+
+        return project

@@ -1,0 +1,119 @@
+"""Linear constraints. A row means plain a·x, whatever the weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import (
+    Array,
+    Matrix,
+    Shape,
+    bounds,
+    finite,
+    is_dask,
+    is_sparse,
+    number,
+    real,
+    spread,
+)
+from commonpoint.sets.base import ConvexSet, Projector, ones_if_none
+from commonpoint.sets.intersection import Family
+
+
+class Halfspace(ConvexSet):
+    """{x : a·x ≤ b}."""
+
+    def __init__(self, a: Any, b: float) -> None:
+        self.a = finite(a, "a")
+        self.b = number(b, "b")
+
+    def _limits(self) -> tuple[float, float]:
+        return -np.inf, self.b
+
+    def _shape(self) -> Shape | None:
+        return self.a.shape or None
+
+    def _projector(self, shape: Shape, w: Array | None) -> Projector:
+        a = spread(self.a, shape, "a")
+        lower, upper = self._limits()
+        largest = float(np.abs(a).max())
+        if not largest:
+            if not lower <= 0 <= upper:
+                raise ValueError(f"the set is empty: a is zero and b is {self.b}.")
+            return lambda x: x
+        # Rescaled so that a·a can neither overflow nor underflow.
+        a, lower, upper = a / largest, lower / largest, upper / largest
+        direction = a / ones_if_none(w, shape)
+        direction /= a @ direction
+
+        def project(x: Array) -> Array:
+            for _ in range(2):  # the second pass removes what a distant x left in rounding
+                value = a @ x
+                x = x - (value - min(max(value, lower), upper)) * direction
+            return x
+
+        return project
+
+    def _rows(self, shape: Shape) -> tuple[Matrix, Array, Array]:
+        lower, upper = self._limits()
+        return spread(self.a, shape, "a")[None], np.array([lower]), np.array([upper])
+
+
+class Hyperplane(Halfspace):
+    """{x : a·x = b}."""
+
+    def _limits(self) -> tuple[float, float]:
+        return self.b, self.b
+
+
+class Linear(Family):
+    """The rows lower ≤ Ax ≤ upper, on the flattened point. NumPy, SciPy sparse or Dask arrays.
+
+    `names`, one a row, are used in messages. The entries of A are checked when a solve first
+    reads them, which saves a pass over the data.
+    """
+
+    def __init__(
+        self, A: Matrix, lower: Any = None, upper: Any = None, names: Sequence[str] | None = None
+    ) -> None:
+        self.A: Matrix = A if is_dask(A) else _matrix(A)
+        if self.A.ndim < 2:
+            raise ValueError(f"A has shape {A.shape}; it needs a row a constraint.")
+        if lower is None and upper is None:
+            raise ValueError("Linear needs lower, upper or both.")
+        lower = self._per_row(-np.inf if lower is None else lower, "lower")
+        upper = self._per_row(np.inf if upper is None else upper, "upper")
+        if not is_dask(lower) and not is_dask(upper):
+            bounds(lower, upper)
+        self.lower, self.upper = lower, upper
+        self.names = None if names is None else [str(name) for name in names]
+        if self.names is not None and len(self.names) != len(self):
+            raise ValueError(f"there are {len(self.names)} names for {len(self)} rows.")
+
+    def _arrays(self) -> tuple[Matrix, ...]:
+        return self.A, self.lower, self.upper
+
+    def __len__(self) -> int:
+        return self.A.shape[0]
+
+    def _shape(self) -> Shape | None:
+        return self.A.shape[1:]
+
+
+def checked_rows(arrays: tuple[Matrix, ...], first_row: int) -> tuple[Matrix, Array, Array]:
+    """Some rows of a `Linear`, which may have come from Dask arrays that nobody has looked at."""
+    A, lower, upper = arrays
+    return _matrix(A), *bounds(lower, upper, first_row)
+
+
+def _matrix(A: Matrix) -> Matrix:
+    if not is_sparse(A):
+        return np.atleast_2d(real(A, "A"))
+    A = sparse.csr_array(A.reshape(1, -1) if A.ndim == 1 else A)
+    A = sparse.csr_array((real(A.data, "A"), A.indices, A.indptr), shape=A.shape)
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    return A

@@ -1,0 +1,57 @@
+"""The simplex and the l1 ball: both subtract one threshold from every entry."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import Array, Matrix, Shape, number
+from commonpoint.sets.base import ConvexSet, Projector, ones_if_none
+
+
+class Simplex(ConvexSet):
+    """{x : x ≥ 0, sum(x) = total}."""
+
+    _cheap = True
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = number(total, "total", 0)
+
+    def _projector(self, shape: Shape, w: Array | None) -> Projector:
+        weights = ones_if_none(w, shape)
+        return lambda x: _threshold(x, weights, self.total)
+
+    def _rows(self, shape: Shape) -> tuple[Matrix, Array, Array]:
+        n = math.prod(shape)
+        A = sparse.vstack([sparse.eye_array(n), np.ones((1, n))], format="csr")
+        return A, np.append(np.zeros(n), self.total), np.append(np.full(n, np.inf), self.total)
+
+
+class L1Ball(ConvexSet):
+    """{x : sum(|x|) ≤ radius}. The sum is plain, whatever the weights."""
+
+    _cheap = True
+
+    def __init__(self, radius: float) -> None:
+        self.radius = number(radius, "radius", 0)
+
+    def _projector(self, shape: Shape, w: Array | None) -> Projector:
+        weights = ones_if_none(w, shape)
+
+        def project(x: Array) -> Array:
+            size = np.abs(x)
+            if size.sum() <= self.radius:
+                return x
+            return np.sign(x) * _threshold(size, weights, self.radius)
+
+        return project
+
+
+def _threshold(x: Array, w: Array, total: float) -> Array:
+    """max(x − t/w, 0), for the t that makes it sum to `total`."""
+    # Shift by the largest entry first: at 1e8 the cumulative sum would swallow the total.
+    keys = w * x
+    keys -= keys.max()
+    order = np.argsort(-keys)
+    levels = (np.cumsum((keys / w)[order]) - total) / np.cumsum(1 / w[order])
+    return np.maximum(keys - levels.max(), 0) / w

@@ -1,0 +1,113 @@
+"""The entry points: they check what is asked, and set up a run."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from commonpoint.arrays import finite, function, number, require
+from commonpoint.execution.executor import Executor, InProcess
+from commonpoint.methods import method_for
+from commonpoint.methods.base import Method, Task
+from commonpoint.monitor.audience import Audience
+from commonpoint.problem import Lazy, Problem
+from commonpoint.result import Result, State
+from commonpoint.run import Run
+from commonpoint.sets.base import ConvexSet
+from commonpoint.space import Space
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def solve(
+    problem: Problem,
+    x0: Any,
+    *,
+    method: str | Method = "auto",
+    nearest: bool = True,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    client: "Client | None" = None,
+    callback: Callable[[State], object] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 30.0,
+    dashboard: bool = True,
+    worker_timeout: float = 300.0,
+) -> Result:
+    """Find the point nearest to `x0` that satisfies every member of `problem`.
+
+    Args:
+        problem: The sets, inequalities and maps.
+        x0: The start, of any shape.
+        method: "auto", "cuts", "dual", "path", "hybrid", or a `Hybrid`.
+        nearest: If false, any solution will do.
+        tol: Converged means residual ≤ tol·max(‖x‖, min(1, ‖x − x0‖)), and that the method's
+            test of nearness holds. 0 makes exactly `max_iter` updates.
+        max_iter: The most updates to make; by default 100,000.
+        time_limit: Seconds, checked between rounds.
+        client: A Dask client. The members then live on its workers.
+        callback: Gets a `State` after each update. Returning True ends the run.
+        progress: Show a bar. By default, only in a terminal or a notebook.
+        checkpoint: A file to save the run in, and to resume from if it exists.
+        checkpoint_interval: Seconds between saves.
+        dashboard: With a client, show the run on its dashboard.
+        worker_timeout: Seconds to wait while the cluster has no workers.
+
+    Raises:
+        MemberError: A member is invalid or misbehaved. It is a ValueError.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
+    start = finite(x0, "x0")
+    if not start.size:
+        raise ValueError("x0 is empty.")
+    require(abs(start) < 1e150, start, "x0", "its square would overflow, so rescale the problem")
+    chosen, tol = method_for(method), number(tol, "tol", 0)
+    if max_iter is not None and number(max_iter, "max_iter", 0) % 1:
+        raise ValueError(f"max_iter is {max_iter}; it must be a whole number.")
+    time_limit = _seconds(time_limit, "time_limit")
+    patience = _seconds(worker_timeout, "worker_timeout")
+    interval = _seconds(checkpoint_interval, "checkpoint_interval")
+    if callback is not None:
+        function(callback, "callback")
+    space = Space(start.shape, problem.weights)
+
+    executor: Executor = InProcess(problem, space)
+    if client is not None:
+        from commonpoint.execution.cluster import OnCluster
+
+        executor = OnCluster(problem, space, client, patience, time_limit)
+    task = Task(problem, space, executor, space.inward(start.flatten()), tol, bool(nearest))
+    keeper = None
+    if checkpoint is not None:
+        from commonpoint.files.checkpoint import Checkpoint
+
+        keeper = Checkpoint(checkpoint, interval, task, chosen.name)
+    max_iter = None if max_iter is None else int(max_iter)
+    title = f"{repr(problem)[10:-1]}, {space.size:,} unknowns"
+    audience = Audience(
+        title, client=client, dashboard=dashboard, progress=progress, max_iter=max_iter
+    )
+    result = None
+    try:
+        result = Run(task, start, chosen, max_iter, time_limit, callback, audience, keeper).finish()
+    finally:
+        executor.close()
+        audience.close(result)
+    return result
+
+
+def project(
+    x0: Any, sets: ConvexSet | Iterable[ConvexSet | Lazy], *, weights: Any = None, **options: Any
+) -> Result:
+    """Project `x0` onto the intersection of `sets`. The options are those of `solve`."""
+    return solve(
+        Problem([sets] if isinstance(sets, ConvexSet) else sets, weights=weights), x0, **options
+    )
+
+
+def _seconds(value: float | None, name: str) -> float:
+    return math.inf if value is None or value == math.inf else number(value, name, 0)

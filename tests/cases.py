@@ -1,0 +1,71 @@
+"""Problems with known answers, shared by the tests and the benchmarks."""
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint import VI, Problem, operators, sets
+
+COURNOT = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
+RIVER_BASIN = [21.144796, 16.027853, 2.725963]
+PLANTED_SIZES = [(100, 100, 1), (100, 50, 1), (100, 10, 5), (200, 10, 40), (1000, 500, 1)]
+
+
+def cournot():
+    costs, beta = np.array([10, 8, 6, 4, 2]), np.array([1.2, 1.1, 1, 0.9, 0.8])
+
+    def marginal_loss(q):
+        total = q.sum()
+        price = (5000 / total) ** (1 / 1.1)
+        return costs + (q / 5) ** (1 / beta) - price + q * price / (1.1 * total)
+
+    return Problem(vis=[VI(marginal_loss, sets.Box(0, np.inf))])
+
+
+def river_basin():
+    M = [[0.04, 0.01, 0.01], [0.01, 0.12, 0.01], [0.01, 0.01, 0.04]]
+    pollution = sets.Linear([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]], upper=100)
+    operator = operators.Affine(M, [-2.9, -2.88, -2.85])
+    return Problem(vis=[VI(operator, [sets.Box(0, np.inf), pollution])])
+
+
+def planted(size, rank, count, seed=0):
+    """Affine inequalities on a box, a start, and (U, x*): the solutions have Uᵀ(x − x*) = 0."""
+    rng = np.random.default_rng(seed)
+    solution = np.clip(rng.normal(size=size), -1, 1)
+    vis, bases = [], []
+    for _ in range(count):
+        U = np.linalg.qr(rng.normal(size=(size, rank)))[0]
+        B, S = rng.normal(size=(2, rank, rank))
+        M = U @ (B @ B.T / rank + (S - S.T) / np.sqrt(rank) + 0.1 * np.eye(rank)) @ U.T
+        vis.append(VI(operators.Affine(M, -M @ solution), sets.Box(-1, 1)))
+        bases.append(U)
+    return Problem(vis=vis), 3 * rng.normal(size=size), (np.hstack(bases), solution)
+
+
+def planted_answer(x0, U, solution):
+    import cvxpy as cp
+
+    if U.shape[1] >= len(x0):
+        return solution
+    x = cp.Variable(len(x0))
+    clarabel(cp.sum_squares(x - x0), [U.T @ (x - solution) == 0, x >= -1, x <= 1])
+    return x.value
+
+
+def clarabel(objective, constraints):
+    """The status of Clarabel's minimisation, at tight tolerances."""
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    return problem.status
+
+
+def sparse_rows(rows=40_000, size=10_000, entries=20, seed=0):
+    """(A, b, x0): Ax ≤ b holds at 0, and thousands of rows are active at the projection."""
+    rng = np.random.default_rng(seed)
+    columns = rng.integers(size, size=rows * entries)
+    pointers = np.arange(rows + 1) * entries
+    A = sparse.csr_array((rng.normal(size=rows * entries), columns, pointers), shape=(rows, size))
+    A.sum_duplicates()
+    return A, np.sqrt(A.power(2).sum(axis=1)) * rng.uniform(0.1, 1, rows), rng.normal(size=size)

@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from commonpoint.execution.local_cluster import local_client
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public test problems, which are not part of this repository."""
+    folder = Path(os.environ.get("COMMONPOINT_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public test problems are absent; set COMMONPOINT_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes."""
+    with local_client(2) as client:
+        yield client
