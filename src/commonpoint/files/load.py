@@ -1,0 +1,69 @@
+"""An array from a file of any of the formats that are read."""
+
+import re
+from pathlib import Path
+
+from commonpoint.arrays import is_sparse
+from commonpoint.files.limit import Limit
+from commonpoint.files.market import read_market
+from commonpoint.files.matlab import read_mat
+from commonpoint.files.messages import at, log
+from commonpoint.files.npy import read_npy, read_npz
+from commonpoint.files.rows import Expect
+from commonpoint.files.source import decode, read_bytes
+from commonpoint.files.table import Table, read_table
+
+_NAMED = re.compile(r"(.+\.(?:mat|npz)(?:\.gz)?):(.+)", re.IGNORECASE)
+_SPREADSHEET = "a spreadsheet is not read; save the sheet as CSV."
+_PICKLE = "a pickle is never loaded, since it can run code; use numpy.save."
+_REFUSED = {
+    **dict.fromkeys([".xls", ".xlsx", ".xlsm", ".ods"], _SPREADSHEET),
+    **dict.fromkeys([".pkl", ".pickle"], _PICKLE),
+}
+
+
+def load_array(
+    reference: str, folder: Path = Path(), expect: Expect = None, limit: Limit | None = None
+) -> Table:
+    """Read `A.csv`, `data.mat:A` and the like. The values are float64, dense or sparse."""
+    limit = limit or Limit()
+    named = _NAMED.fullmatch(reference)
+    file, name = named.groups() if named else (reference, None)
+    with at(folder / reference):
+        path = folder / file
+        if "\\" in file and not path.exists():  # a problem file written on Windows
+            path = folder / file.replace("\\", "/")
+        table = _read(path, name, expect, limit)
+        if 0 in table.values.shape:
+            raise ValueError(f"the array is empty: its shape is {table.values.shape}.")
+    for note in table.notes:
+        log.warning("%s: %s", path, note)
+    if is_sparse(table.values) and table.values.ndim == 2:
+        return Table(table.values.tocsr())
+    return table
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix that tells a file's format, whatever its case and compression."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _read(path: Path, name: str | None, expect: Expect, limit: Limit) -> Table:
+    suffix = suffix_of(path)
+    if suffix in _REFUSED:
+        raise ValueError(_REFUSED[suffix])
+    data = read_bytes(path, limit)
+    if data.startswith(b"PK\x03\x04") or suffix == ".npz":
+        return Table(read_npz(data, name, limit))
+    if data.startswith(b"\x93NUMPY") or suffix == ".npy":
+        return Table(read_npy(data, limit))
+    # `save -ascii` writes a plain table, under whatever name it is given.
+    if suffix == ".mat" and (name or data[:4096].translate(None, b"0123456789+-.eEInf \t\r\n")):
+        return Table(read_mat(data, name, limit))
+    text = decode(data)
+    del data
+    if suffix == ".mtx" or re.match(r"\s*%+MatrixMarket", text, re.IGNORECASE):
+        return Table(read_market(text, limit))
+    if text.count("\0", 0, 1000) > 10:
+        raise ValueError("it is not text, nor a .npy, .npz or .mat file.")
+    return read_table(text, expect, limit)

@@ -1,0 +1,148 @@
+"""Splitting a text table into rows of cells, by the separator that it shows it uses."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Literal, NamedTuple, TypeAlias
+
+from commonpoint.files.messages import quote
+from commonpoint.files.numerals import is_missing, readings
+from commonpoint.files.source import numbered_lines
+
+Expect: TypeAlias = Literal["vector", "matrix"] | None
+
+SAMPLE = 60  # rows that decide how a table is laid out
+_DECLARED = re.compile(r'\s*"?sep=([^\w\n".+-])"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d*)?")
+
+
+class Row(NamedTuple):
+    """A line's cells, without the empty ones at its end. A comment is split like any line."""
+
+    line: int
+    cells: list[str]
+    comment: bool = False
+    quoted: bool = False  # whether the first cell is
+    span: int = 0  # the number of cells, with the empty ones
+
+
+def split(text: str, separator: str) -> Iterator[Row]:
+    """The rows that are not blank. A space as separator stands for any run of white space."""
+    lines = numbered_lines(text)
+    for number, line in lines:
+        line = line.replace("\t", " ").strip(" ") if separator == " " else line
+        start = line.lstrip()
+        if _DECLARED.match(start):
+            continue
+        comment = _is_comment(start, separator)
+        if '"' in line and not comment:
+            cells = _split_quoted(line, lines, number, separator)
+        else:
+            cells = line.split(separator)
+            cells = list(filter(None, cells)) if separator == " " else cells
+        cells, span = [cell.strip() for cell in cells], len(cells)
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield Row(number, cells, comment, start.startswith('"'), span)
+        elif start == '""':  # how a missing value in a single column is written
+            yield Row(number, [""])
+
+
+def _is_comment(line: str, separator: str) -> bool:
+    if not line.startswith(("#", "%")):
+        return False
+    # A spreadsheet's #N/A begins a row of data.
+    return not is_missing(line.partition(separator)[0].strip())
+
+
+def _split_quoted(
+    line: str, rest: Iterator[tuple[int, str]], number: int, separator: str
+) -> list[str]:
+    def lines() -> Iterator[str]:
+        yield line + "\n"
+        for _, more in rest:  # asked for only while a quote is open
+            # A stray quote in a label must not swallow rows of numbers, up to the next one.
+            if '"' not in more and readings(more.rpartition(separator)[2].strip()):
+                break
+            yield more + "\n"
+        raise ValueError(f"line {number}: a quotation mark is never closed.")
+
+    try:
+        cells = next(csv.reader(lines(), delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"line {number}: {error}.") from None
+    for cell in cells:
+        first, broken, _ = cell.partition("\n")
+        if broken and separator in first and readings(first.rpartition(separator)[2].strip()):
+            raise ValueError(f"line {number}: a quotation mark is never closed.")
+    return cells
+
+
+def counts(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
+
+
+def find_separator(text: str, expect: Expect) -> str:
+    if declared := _DECLARED.match(text):
+        return declared[1]
+    samples = {separator: _sample(text, separator) for separator in "\t;, "}
+    # Ties go to the earlier: a comma between tabs or semicolons is a decimal mark.
+    separator = max(samples, key=lambda s: _score(samples[s]))
+    if separator == "," and _is_column_of_decimals(text, samples[","], expect):
+        return "\t"
+    return separator
+
+
+def _sample(text: str, separator: str) -> list[Row]:
+    try:
+        return list(islice((row for row in split(text, separator) if not row.comment), SAMPLE))
+    except ValueError:  # a stray quote, which is reported once the separator is known
+        return _sample(text.replace('"', ""), separator)
+
+
+def _score(rows: list[Row]) -> tuple[int, int]:
+    """How many rows fall apart into clean numbers, and how many show at least one."""
+    clean = partial = 0
+    for row in rows:
+        first, *rest = row.cells[:20]
+        numbers = [_may_be_number(cell) for cell in rest if cell]
+        # Without letters, a first cell is more likely two numbers that were not split.
+        label = not first or any(map(str.isalpha, first)) or re.fullmatch(r"[\d/.:-]+", first)
+        if row.span > 1:
+            partial += any(numbers) or _may_be_number(first)
+            clean += all(numbers) and (_may_be_number(first) or bool(label and numbers))
+    return clean, partial
+
+
+def _may_be_number(cell: str) -> bool:
+    return bool(readings(cell) or _SPACED_THOUSANDS.fullmatch(cell))
+
+
+def _is_column_of_decimals(text: str, sample: list[Row], expect: Expect) -> bool:
+    """Whether lines such as `1,5` are one number each, as a German spreadsheet saves a vector."""
+    pairs = [row for row in sample if len(row.cells) > 1]
+    if not pairs or any(len(row.cells) > 2 or row.quoted for row in pairs):
+        return False
+    whole = [row for row in split(text, "\t") if not row.comment]
+    first = next((i for i, row in enumerate(whole) if readings(row.cells[0])), len(whole))
+    body = whole[first:]
+    if len(body) < 2 or not all(len(row.cells) == 1 and readings(row.cells[0]) for row in body):
+        return False
+    if any("," in row.cells[0] for row in whole[:first][-1:]):  # a header of two columns
+        return False
+    cells = [row.cells[0] for row in body]
+    if any(re.search(r",0\d", cell) for cell in cells):  # no one writes a second column as 05
+        return True
+    if expect == "matrix":
+        return False
+    numbered = counts([cell.partition(",")[0] for cell in cells])
+    if expect == "vector" and not (numbered and all("," in cell for cell in cells)):
+        return True
+    row = next(row for row in body if "," in row.cells[0] or row is body[-1])
+    raise ValueError(
+        f"line {row.line}: {quote(row.cells[0])} could be one number or two columns. Add a first "
+        "line 'sep=;' if it is one number, or 'sep=,' if the comma separates columns."
+    )

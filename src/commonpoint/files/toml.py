@@ -1,0 +1,207 @@
+"""Problem files in TOML. They hold data only: nothing in one is imported or run."""
+
+import math
+import tomllib
+import unicodedata
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from commonpoint.arrays import Shape
+from commonpoint.files.limit import Limit
+from commonpoint.files.messages import at, quote, suggest
+from commonpoint.files.question import Arrays, Question
+from commonpoint.files.rows import Expect
+from commonpoint.files.schema import INEQUALITY, MAP, NEED_CODE, OPERATORS, SETS, Kind, Type
+from commonpoint.operators import Affine
+from commonpoint.problem import Problem
+
+_TOP = ("start", "shape", "weights", "sets", "vis", "maps")
+
+
+def read_toml(path: Path, text: str, start: object, limit: Limit) -> Question:
+    """`start`, if not None, replaces the file's own and is found from the current folder."""
+    with at(path):
+        try:
+            document = _parse(text)
+            _check_keys(document, _TOP)
+            with at("shape"):
+                shape = _shape(document["shape"], limit) if "shape" in document else None
+            builder = _Builder(Arrays(path.parent, limit), _expectation(document, shape))
+            problem = builder.problem(document)
+        except RecursionError:
+            raise ValueError("its lists or tables are nested too deeply.") from None
+        if start is None and "start" not in document:
+            raise ValueError(
+                "there is no start. Put a line such as 'start = \"x0.csv\"' or 'start = 0' at "
+                "the top of the file, or pass --start (start in Python)."
+            )
+    arrays = builder.arrays if start is None else Arrays(Path(), limit)
+    with at(f"{path}: start" if start is None else "start"):
+        value = document["start"] if start is None else start
+        point = arrays.start(
+            value, shape or _implied_shape(problem, builder.expect), builder.expect
+        )
+        if shape and point.values.shape != shape:
+            raise ValueError(f"it has shape {point.values.shape}, but 'shape' is {shape}.")
+    return Question(problem, point)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        fault = f"{error}."
+    where = fault.rpartition("at line ")[2].partition(",")[0]
+    line = text.split("\n")[int(where) - 1] if where.isdecimal() else text.rpartition("\n")[2]
+    # Text copied from a page or a word processor brings characters that look like the right ones.
+    if odd := [c for c in line if c in "\u00a0\u200b\u202f“”‘’−–"]:
+        fault += f" The line has a {unicodedata.name(odd[0]).lower()}; type it again."
+    elif "\\" in line:
+        fault += " Write a path with / between its folders."
+    elif fault.startswith("Invalid value") and any(map(str.isalpha, line.partition("=")[2])):
+        fault += " A name needs quotation marks, and infinity is written inf."
+    elif fault.startswith("Cannot declare"):
+        fault += " Each member of a list begins with double brackets, as in [[sets]]."
+    raise ValueError(f"{quote(line.strip())} is not valid TOML: {fault}" if line else fault)
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key in _TOP and key not in known and key not in ("sets", "shape"):
+            raise ValueError(f"{quote(key)} must stand at the top of the file, before any [[...]].")
+        if key not in known:
+            raise ValueError(f"unknown key {quote(key)}; {suggest(key, known)}")
+
+
+def _shape(value: object, limit: Limit) -> Shape:
+    sides = _listed(value)
+    if not sides or not all(type(side) is int and side > 0 for side in sides):
+        raise ValueError(f"{quote(value)} is not a positive whole number or a list of them.")
+    limit.check_dense(sides)
+    return tuple(sides)
+
+
+def _expectation(document: dict[str, Any], shape: Shape | None) -> Expect:
+    """Whether the point is a vector or a matrix, as far as the types that are named tell."""
+    if shape:
+        return "vector" if len(shape) == 1 else "matrix"
+    types = SETS | OPERATORS
+    points = {types[name].point for name in _type_names(document) if name in types}
+    return "matrix" if "matrix" in points else "vector" if "vector" in points else None
+
+
+def _type_names(value: object) -> Iterator[str]:
+    for table in _listed(value):
+        if isinstance(table, dict):
+            yield str(table.get("type"))
+            for key in ("sets", "vis", "maps", "set", "operator", "map"):
+                yield from _type_names(table.get(key))
+
+
+def _listed(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _implied_shape(problem: Problem, expect: Expect) -> Shape | None:
+    members: list[Any] = [*problem.sets, *problem.vis, *problem.maps]
+    shapes = [] if problem.weights is None else [problem.weights.shape]
+    for member in members:
+        operator = getattr(member, "operator", getattr(member, "map", None))
+        if isinstance(operator, Affine):
+            shapes.append(operator.M.shape[1:])
+        elif shape := member._shape():
+            shapes.append(shape)
+    usable = [shape for shape in shapes if len(shape) >= (2 if expect == "matrix" else 1)]
+    return max(usable, key=lambda shape: (math.prod(shape), len(shape)), default=None)
+
+
+class _Builder:
+    """Builds members from their tables, reading the arrays that they name."""
+
+    def __init__(self, arrays: Arrays, expect: Expect) -> None:
+        self.arrays = arrays
+        self.expect: Expect = expect
+
+    def problem(self, document: dict[str, Any]) -> Problem:
+        def tables(group: str) -> Iterator[tuple[object, str]]:
+            for i, table in enumerate(_listed(document.get(group, []))):
+                yield table, f"{group}[{i}]"
+
+        sets = [self._typed(table, place, SETS) for table, place in tables("sets")]
+        vis = [self._build(table, place, INEQUALITY) for table, place in tables("vis")]
+        maps = [self._build(table, place, MAP) for table, place in tables("maps")]
+        if not (sets or vis or maps):
+            raise ValueError("it has no [[sets]], [[vis]] or [[maps]].")
+        weights = None
+        if "weights" in document:
+            weights = self._value(document["weights"], "weights", Kind.POINT)
+        return Problem(sets, vis, maps, weights)
+
+    def _typed(self, table: object, place: str, types: dict[str, Type]) -> Any:
+        with at(place):
+            if not isinstance(table, dict):
+                example = f'{{ type = "{next(iter(types))}", ... }}'
+                raise ValueError(f"it must be a table such as {example}, not {quote(table)}.")
+            if "type" not in table:
+                close = [key for key in table if suggest(key, ["type"]).endswith("?")]
+                _check_keys(dict.fromkeys(close), ["type"])
+                raise ValueError(f"it needs a 'type'; {suggest('', types)}")
+            name = str(table["type"])
+            if name in NEED_CODE:
+                raise ValueError(f"a {name} set needs a function, so it is built in Python only.")
+            if name not in types:
+                raise ValueError(f"unknown type {quote(name)}; {suggest(name, types)}")
+        rest = {key: value for key, value in table.items() if key != "type"}
+        return self._build(rest, f"{place} ({types[name].build.__name__})", types[name])
+
+    def _build(self, table: object, place: str, type_: Type) -> Any:
+        kinds = type_.required | type_.optional
+        with at(place):
+            if not isinstance(table, dict):
+                raise ValueError(f"it must be a table, not {quote(table)}.")
+            _check_keys(table, kinds)
+            if missing := [key for key in type_.required if key not in table]:
+                raise ValueError(f"the key {missing[0]!r} is missing.")
+            given = {key: self._value(value, key, kinds[key]) for key, value in table.items()}
+            for key in [key for key in given if kinds[key] is Kind.MATRIX]:
+                if given[key].rows and "names" in kinds:  # a table's labels name its rows
+                    given.setdefault("names", given[key].rows)
+                given[key] = given[key].values
+            return type_.build(*given.pop("factors", ()), **given)
+
+    def _value(self, value: object, key: str, kind: Kind) -> Any:
+        match kind:
+            case Kind.OPERATOR:
+                return self._typed(value, key, OPERATORS)
+            case Kind.SETS if not isinstance(value, list):
+                return self._typed(value, key, SETS)
+            case Kind.SETS:
+                return [self._typed(v, f"{key}[{i}]", SETS) for i, v in enumerate(_listed(value))]
+            case Kind.FACTORS:
+                return [self._factor(v, f"{key}[{i}]") for i, v in enumerate(_listed(value))]
+        with at(key):
+            match kind:
+                case Kind.NAMES:
+                    if not isinstance(value, list) or not all(isinstance(v, str) for v in value):
+                        raise ValueError("it must be a list of names, each in quotation marks.")
+                    return value
+                case Kind.MATRIX:
+                    return self.arrays.any(value, "matrix")
+                case Kind.DENSE:
+                    return self.arrays.dense(value, "matrix").values
+            array = self.arrays.dense(value, self.expect if kind is Kind.POINT else "vector").values
+            # A file cannot hold a scalar, only a table of one cell.
+            return array.item() if isinstance(value, str) and array.size == 1 else array
+
+    def _factor(self, table: object, place: str) -> Any:
+        if not isinstance(table, dict):
+            return self._typed(table, place, SETS)
+        sizes = [key for key in ("size", "shape") if key in table]
+        with at(place):
+            if len(sizes) > 1:
+                raise ValueError("give 'size' or 'shape', not both.")
+            shape = _shape(table[sizes[0]], self.arrays.limit) if sizes else None
+        rest = {key: value for key, value in table.items() if key not in sizes}
+        factor = _Builder(self.arrays, _expectation(rest, shape))._typed(rest, place, SETS)
+        return (factor, shape) if shape else factor

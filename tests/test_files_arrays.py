@@ -1,0 +1,191 @@
+"""Binary and Matrix Market files, against the writers of NumPy and SciPy."""
+
+import gzip
+import io
+import struct
+import tracemalloc
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import io as sio
+from scipy import sparse
+
+from commonpoint.files.limit import Limit
+from commonpoint.files.load import load_array
+
+A = np.array([[1.0, 0.0, -2.0], [0.0, 3.0, 4.0]])
+BANNER = "%%MatrixMarket matrix"
+
+
+@pytest.fixture(autouse=True)
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def dense(reference):
+    values = load_array(reference).values
+    assert values.dtype == np.float64
+    return values.toarray() if sparse.issparse(values) else values
+
+
+@pytest.mark.parametrize("dtype", ["<f8", ">f8", "f4", "i2"])
+@pytest.mark.parametrize("order", "CF")
+def test_npy(dtype, order):
+    np.save("a.npy", A.astype(dtype, order=order))
+    assert np.array_equal(dense("a.npy"), A)
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_npz(save):
+    save("one.npz", A)
+    save("two.npz", matrix=A, b=[1, 2])
+    assert np.array_equal(dense("one.npz"), A)
+    assert np.array_equal(dense("two.npz:b"), [1, 2])
+    with pytest.raises(ValueError, match=r"name one.*'matrix', 'b'"):
+        dense("two.npz")
+    with pytest.raises(ValueError, match="did you mean 'matrix'"):
+        dense("two.npz:matirx")
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia"])
+def test_sparse_npz(layout):
+    sparse.save_npz("a.npz", sparse.coo_array(A).asformat(layout))
+    assert sparse.issparse(load_array("a.npz").values)
+    assert np.array_equal(dense("a.npz"), A)
+
+
+def test_a_sparse_index_out_of_range_is_refused():
+    np.savez("a.npz", format="csr", shape=[1, 2], data=[1.0], indices=[10**9], indptr=[0, 1])
+    with pytest.raises(ValueError, match="indices do not fit"):
+        dense("a.npz")
+
+
+class Trap:
+    def __reduce__(self):
+        return Path("sprung").touch, ()
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz"])
+def test_nothing_is_unpickled(name):
+    (np.save if name == "a.npy" else np.savez)(name, np.array([Trap()]))
+    with pytest.raises(ValueError, match="never loaded"):
+        dense(name)
+    assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_mat(compress):
+    cube = np.arange(24.0).reshape(2, 3, 4)
+    good = {"A": A, "S": sparse.csc_array(A), "small": A.astype("i1"), "cube": cube}
+    bad = {"z": A * 1j, "word": "abc", "cells": np.array([1, "a"], object), "none": np.ones((0, 0))}
+    nested = {"model": {"note": "abc", "inner": {"A": A}}, "mask": sparse.csc_array(A != 0)}
+    sio.savemat("d.mat", good | bad | nested, do_compression=compress)
+    for name in ["A", "S", "small", "model.inner.A"]:
+        assert np.array_equal(dense(f"d.mat:{name}"), A)
+    assert np.array_equal(dense("d.mat:cube"), cube)
+    assert np.array_equal(dense("d.mat:mask"), A != 0)
+    for name, cause in {
+        "z": "complex",
+        "word": "text",
+        "cells": "cell array",
+        "none": "empty",
+        "model": "name a field",
+        "a": "did you mean 'A'",
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            dense(f"d.mat:{name}")
+
+
+def test_mat_files_of_other_kinds():
+    Path("text.mat").write_text("   1.0000000e+00   -Inf\n")
+    assert dense("text.mat").tolist() == [[1, -np.inf]]
+    Path("new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    with pytest.raises(ValueError, match="'-v7'"):
+        dense("new.mat")
+
+
+def test_published_mat_files(data):
+    for path in (data / "maros-meszaros").glob("*.mat"):
+        expected = sio.loadmat(path)
+        assert (load_array(f"{path}:A").values != expected["A"]).nnz == 0
+        assert np.array_equal(dense(f"{path}:u"), expected["u"])
+
+
+@pytest.mark.parametrize("store", [np.array, sparse.coo_array])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
+def test_matrix_market(store, symmetry):
+    square = np.arange(16.0).reshape(4, 4) ** 2
+    matrix = {"general": A, "symmetric": square + square.T}.get(symmetry, square - square.T)
+    sio.mmwrite("a.mtx", store(matrix), symmetry=symmetry)
+    Path("a.mtx.gz").write_bytes(gzip.compress(Path("a.mtx").read_text().encode("utf-16")))
+    assert np.array_equal(dense("a.mtx"), matrix)
+    assert np.array_equal(dense("a.mtx.gz"), matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("coordinate complex general\n1 1 1\n1 1 1 1", "line 1"),
+        ("coordinate real general\n2 2 1\n1 1 1,5", "line 3: '1,5' is not a number"),
+        ("coordinate real general\n2 2 2\n1 1 1", "cut short"),
+        ("coordinate real general\n2 2 1\n1 1 1\n2 2 1", "line 4: there are more"),
+        ("coordinate real general\n2 2 1\n0 1 1", "line 3: no such entry"),
+        ("coordinate real symmetric\n2 2 2\n2 1 1\n1 2 1", "line 4: a symmetric file"),
+    ],
+)
+def test_faulty_matrix_market(text, cause):
+    Path("a.mtx").write_text(f"{BANNER} {text}")
+    with pytest.raises(ValueError, match=cause):
+        dense("a.mtx")
+
+
+def oversized_files():
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    )
+    yield "a.npy", header.getvalue()
+    for name, content in [("header.npz", header.getvalue()), ("zeros.npz", bytes(2 * 10**7))]:
+        with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("a.npy", content)
+        yield name, packed.getvalue()
+    zeros = gzip.compress(b"0\n" * 10**7)
+    yield "a.csv.gz", zeros
+    yield "understated.csv.gz", zeros + gzip.compress(b"0\n")
+    yield "dense.mtx", f"{BANNER} array real general\n1000000 1000000\n".encode()
+    yield "wide.mtx", f"{BANNER} coordinate real general\n1 {10**29} 0\n".encode()
+    yield "full.mtx", f"{BANNER} coordinate real general\n9 9 {10**12}\n".encode()
+    sio.savemat(saved := io.BytesIO(), {"A": A})
+    head, body = saved.getvalue()[:128], saved.getvalue()[128:]
+    yield "shape.mat", head + body.replace(struct.pack("<2i", 2, 3), struct.pack("<2i", 9999, 9999))
+    packed = zlib.compress(struct.pack("<2I", 14, 10**9) + body[8:])
+    yield "packed.mat", head + struct.pack("<2I", 15, len(packed)) + packed
+
+
+def test_a_declared_size_is_refused_before_memory_is_taken():
+    for name, content in oversized_files():
+        Path(name).write_bytes(content)
+        tracemalloc.start()
+        try:
+            with pytest.raises(ValueError, match=f"{name}.*limit of 10 MB.*--max-size"):
+                load_array(name, limit=Limit(10**7))
+            assert tracemalloc.get_traced_memory()[1] < 5e6, name
+        finally:
+            tracemalloc.stop()
+
+
+def test_what_is_not_an_array():
+    Path("folder").mkdir()
+    Path("bounds.csv").write_text("1")
+    np.save("z.npy", A * 1j)
+    for name, cause in {
+        "folder": "it is a folder",
+        "bonds.csv": "no such file; did you mean 'bounds.csv'",
+        "book.xlsx": "save the sheet as CSV",
+        "z.npy": "not real numbers",
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            dense(name)

@@ -1,0 +1,201 @@
+"""TOML problem files and MPS models, as far as reading them goes."""
+
+import gzip
+import inspect
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from commonpoint import read_problem, sets
+from commonpoint.files.schema import OPERATORS, SETS
+
+INF = np.inf
+MODEL = """\
+NAME          TINY
+ROWS
+ N  COST
+ L  CAP
+ G  NEED
+ E  FLOW
+COLUMNS
+    X         COST                1.   CAP                 2.
+    X         FLOW                1.
+    Y         NEED               1.5   FLOW               -1.
+RHS
+    RHS       CAP                 8.   NEED                3.
+RANGES
+    RNG       CAP                 5.
+BOUNDS
+ UP BND       X                   4.
+ FR BND       Y
+ENDATA
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(text, name="p.toml", **options):
+    Path(name).write_bytes(text.encode() if isinstance(text, str) else text)
+    return read_problem(name, **options)
+
+
+def test_the_keys_are_the_constructors_arguments():
+    for type_ in (SETS | OPERATORS).values():
+        assert {*type_.required, *type_.optional} == {*inspect.signature(type_.build).parameters}
+    built = {type_.build.__name__ for type_ in SETS.values()}
+    assert set(sets.__all__) - built <= {"ConvexSet", "Custom", "Sublevel"}
+
+
+def test_arrays_are_found_beside_the_problem_file():
+    Path("sub").mkdir()
+    Path("sub/A.csv").write_text("name,x,y\nbudget,1,2\nspace,3,4\n")
+    Path("sub/b.csv").write_text("5;inf\n")
+    savemat("sub/d.mat", {"x0": [[7], [8]], "r": 2.5})
+    problem, x0 = read(
+        """
+        start = "d.mat:x0"
+        weights = [1, 2]
+        sets = [
+            { type = "linear", A = "A.csv", upper = "b.csv", lower = ["-inf", 0] },
+            { type = "ball", center = 0, radius = "d.mat:r" },
+        ]
+        """,
+        "sub/p.toml",
+    )
+    linear, ball = problem.sets
+    assert (x0.tolist(), problem.weights.tolist(), ball.radius) == ([7, 8], [1, 2], 2.5)
+    assert (linear.A.tolist(), linear.names) == ([[1, 2], [3, 4]], ["budget", "space"])
+    assert (linear.lower.tolist(), linear.upper.tolist()) == ([-INF, 0], [5, INF])
+
+
+def test_inequalities_maps_and_products():
+    problem, x0 = read(
+        """
+        start = 3
+        [[sets]]
+        type = "product"
+        factors = [{ type = "simplex", size = 2 }, { type = "box", upper = 1, size = 1 }]
+        [[vis]]
+        operator = { type = "affine", M = [[1, 0, 0], [0, 2, 0], [0, 0, 3]], q = -1 }
+        set = [{ type = "box", lower = 0 }, { type = "l1_ball", radius = 1 }]
+        [[maps]]
+        map = { type = "affine", M = [[0, 1, 0], [1, 0, 0], [0, 0, 1]] }
+        kappa = 0.5
+        """
+    )
+    assert problem.sets[0].project(x0) == pytest.approx([0.5, 0.5, 1])
+    assert problem.vis[0].operator(x0).tolist() == [2, 5, 8]
+    assert problem.maps[0].map([1, 2, 3]).tolist() == [2, 1, 3]
+
+
+def test_the_start_can_be_replaced_and_shaped():
+    text = 'shape = [2, 2]\nstart = "absent.csv"\nsets = [{ type = "psd_cone" }]'
+    assert read(text, start=1)[1].tolist() == [[1, 1], [1, 1]]
+    assert read(text, start=np.arange(4))[1].tolist() == [[0, 1], [2, 3]]
+    with pytest.raises(ValueError, match="'shape' is"):
+        read(text, start=[1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('[[set]]\ntype = "box"', "unknown key 'set'; did you mean 'sets'?"),
+        ('[[sets]]\ntype = "PSDCone"', "sets[0]: unknown type 'PSDCone'; did you mean 'psd_cone'?"),
+        ('[[sets]]\ntpye = "box"', "did you mean 'type'?"),
+        (
+            '[[sets]]\ntype = "box"\nuper = 1',
+            "sets[0] (Box): unknown key 'uper'; did you mean 'upper",
+        ),
+        ('[[sets]]\ntype = "linear"\na = 1', "did you mean 'A'?"),
+        ('[[sets]]\ntype = "box"\nweights = 1', "'weights' must stand at the top"),
+        ('[[sets]]\ntype = "ball"\ncenter = 0', "sets[0] (Ball): the key 'radius' is missing"),
+        ('[[sets]]\ntype = "custom"', "Python only"),
+        ('[[sets]]\ntype = "box"\nlower = [true, 1]', "lower: True is not a number"),
+        ('[[sets]]\ntype = "box"\nlower = [[1], [1, 2]]', "same length"),
+        ('[[sets]]\ntype = "box"\nlower = "b.csv"', "sets[0] (Box): lower: b.csv: no such file"),
+        ("[[sets]]\ntype = box", "needs quotation marks"),
+        ("[[sets]]\ntype = “box”", "left double quotation mark"),
+        ('sets = [{type = "balls", centers = [[0], [1]], radii = [1, -1]}]', "(Balls): radii[1]"),
+        ('[[vis]]\noperator = "os.system"', "vis[0]: operator: it must be a table"),
+        ('sets = [{ type = "simplex" }]', "nothing fixes the size"),
+        ("shape = [100000, 100000]", "over the limit of 2 GB"),
+        ("weights = " + "[" * 5000, "nested too deeply"),
+        ("", "it has no [[sets]]"),
+    ],
+    ids=lambda text: text[:40],
+)
+def test_a_faulty_problem_file_names_the_place_and_the_remedy(text, cause):
+    with pytest.raises(ValueError, match=r"^p\.toml: ") as error:
+        read(f"start = 0\n{text}\n")
+    assert cause in str(error.value)
+
+
+def test_a_sparse_file_is_not_made_dense_beyond_the_limit():
+    Path("Q.mtx").write_text("%%MatrixMarket matrix coordinate real general\n999 999 0\n")
+    with pytest.raises(ValueError, match=r"\(Ellipsoid\): Q: .* limit of 1 MB"):
+        read('start = 0\nsets = [{ type = "ellipsoid", Q = "Q.mtx" }]', max_size=1e6)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("m.mps", MODEL),
+        ("m.MPS.gz", gzip.compress(MODEL.replace("\n", "\r\n").encode("utf-16"))),
+        ("free", "\n".join(line[:1] + " ".join(line[1:].split()) for line in MODEL.split("\n"))),
+        ("spaces.mps", MODEL.replace("NEED", "N ED")),
+    ],
+    ids=["fixed", "gzipped", "free", "spaces in names"],
+)
+def test_mps(name, content, caplog):
+    problem, x0 = read(content, name)
+    rows, bounds = problem.sets
+    assert rows.A.toarray().tolist() == [[2, 0], [0, 1.5], [1, -1]]
+    assert (rows.lower.tolist(), rows.upper.tolist()) == ([3, 3, 0], [8, INF, 0])
+    assert (rows.names[::2], bounds.names) == (["CAP", "FLOW"], ["bound on X"])
+    assert (bounds.lower.tolist(), bounds.upper.tolist(), x0.tolist()) == ([0], [4], [0, 0])
+    assert "objective is ignored" in caplog.text
+
+
+def test_mps_integrality_is_relaxed_and_a_labelled_start_goes_by_name(caplog):
+    Path("x0.csv").write_text("Y,2\nX,1\n")
+    model = MODEL.replace(" UP BND ", " LO BND       X                   2.\n SC BND ")
+    problem, x0 = read(model, "m.mps", start=Path("x0.csv"))
+    assert (problem.sets[1].lower.tolist(), problem.sets[1].upper.tolist()) == ([0], [4])
+    assert x0.tolist() == [1, 2]
+    assert "integrality" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("1.5", "1,5", "line 10: '1,5' is not a number"),
+        ("RHS       CAP", "RHS       CUP", "line 12: 'CUP' is not among the ROWS"),
+        ("BND       X", "BND       Z", "line 16: 'Z' is not among the COLUMNS"),
+        ("BOUNDS", "BONDS", "did you mean 'BOUNDS'"),
+        (" G  NEED", " G  CAP", "line 5: the row 'CAP' is defined twice"),
+        ("ENDATA", "", "cut short"),
+        ("ENDATA", "QCMATRIX CAP\n X X 1\nENDATA", "must be linear"),
+        ("X         FLOW", "X         CAP ", "duplicate"),
+    ],
+)
+def test_mps_faults_that_highs_would_pass_over(old, new, cause):
+    with pytest.raises(ValueError, match=f"m.mps: .*{cause}"):
+        read(MODEL.replace(old, new), "m.mps")
+
+
+@pytest.mark.parametrize("script", ["import os; os._exit(139)", "import time; time.sleep(60)"])
+def test_a_reader_that_dies_or_hangs_is_an_ordinary_error(monkeypatch, script):
+    run = subprocess.run
+
+    def broken(command, **options):
+        return run([command[0], "-c", script], **options | {"timeout": 0.3})
+
+    monkeypatch.setattr(subprocess, "run", broken)
+    with pytest.raises(ValueError, match=r"m\.mps: HiGHS"):
+        read(MODEL, "m.mps")
