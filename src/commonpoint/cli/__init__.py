@@ -1,0 +1,70 @@
+"""The `commonpoint` command. Nothing heavy is imported until the arguments have been read."""
+
+import io
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from commonpoint.cli.arguments import build_parser
+from commonpoint.cli.exits import Exit, complain
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    options = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail to print in any locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _notes_on_stderr(getattr(options, "quiet", False)), _terminate_as_interrupt():
+            if options.command == "example":
+                from commonpoint.examples import run
+
+                run(options.name, options.workers, options.hold)
+                code = Exit.CONVERGED
+            else:
+                from commonpoint.cli.solve import run_solve
+
+                code = run_solve(options)
+            sys.stdout.flush()
+            return code
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except ValueError as error:
+        complain(error)
+        return Exit.BAD_INPUT
+    except KeyboardInterrupt:
+        complain("interrupted.")
+    except MemoryError:
+        complain("there is not enough memory for this problem.")
+    except (OSError, RuntimeError) as error:  # a cluster or a disk failed
+        complain(error)
+    return Exit.UNFINISHED
+
+
+@contextmanager
+def _notes_on_stderr(quiet: bool) -> Iterator[None]:
+    logger = logging.getLogger("commonpoint.files")
+    handler = logging.NullHandler() if quiet else logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """A batch system sends SIGTERM at the time limit; the best point so far should survive it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,77 @@
+"""`commonpoint solve`."""
+
+import os
+import sys
+from argparse import Namespace
+from typing import Any
+
+from commonpoint.cli.cluster import open_client
+from commonpoint.cli.exits import Exit, complain
+from commonpoint.errors import MemberError
+from commonpoint.files.atomic import check_writable
+from commonpoint.files.limit import Limit
+from commonpoint.files.output import as_json, check_output, write_output
+from commonpoint.files.problems import read_question
+from commonpoint.files.table import Table
+from commonpoint.result import Result, Status
+from commonpoint.solver import solve
+
+_EXITS = {Status.CONVERGED: Exit.CONVERGED, Status.INFEASIBLE: Exit.INFEASIBLE}
+_PLOTS = (".png", ".svg", ".pdf")
+_SHOWN = 6  # entries of x that a result's text shows
+
+
+def run_solve(options: Namespace) -> Exit:
+    _check_paths(options)
+    question = read_question(options.file, options.start, Limit(options.max_size))
+    start = question.start
+    if options.out:
+        check_output(options.out, start.values.ndim)
+    with open_client(options) as client:
+        try:
+            result = solve(question.problem, start.values, client=client, **_settings(options))
+        except MemberError as error:
+            raise ValueError(f"{options.file}: {error}") from None
+        # Before the cluster closes: after SIGTERM, a batch system allows only seconds.
+        return _report(result, start, options)
+
+
+def _check_paths(options: Namespace) -> None:
+    """Find now what would otherwise lose the work at its end."""
+    used = {os.path.realpath(options.file): "the problem"}
+    for name in ("out", "plot", "checkpoint"):
+        if path := getattr(options, name):
+            check_writable(path)
+            if (other := used.setdefault(os.path.realpath(path), f"--{name}")) != f"--{name}":
+                raise ValueError(f"{path} cannot be both {other} and --{name}.")
+    if options.out:
+        check_output(options.out)
+    if options.plot and options.plot.suffix.lower() not in _PLOTS:
+        raise ValueError(f"cannot draw {options.plot}: its name must end in {', '.join(_PLOTS)}.")
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    """Arguments for `solve`. What was not given is left to its defaults."""
+    names = ("method", "tol", "max_iter", "time_limit", "checkpoint", "worker_timeout")
+    return {name: value for name in names if (value := getattr(options, name)) is not None} | {
+        "nearest": not options.any_point,
+        "dashboard": not options.no_dashboard,
+        "progress": False if options.quiet else options.progress or None,
+    }
+
+
+def _report(result: Result, start: Table, options: Namespace) -> Exit:
+    code, saved = _EXITS.get(result.status, Exit.UNFINISHED), False
+    try:
+        if options.out:
+            write_output(options.out, result, start)
+            saved = True
+        if options.plot:
+            result.plot(options.plot)
+    except (OSError, ValueError) as error:  # the disk filled up, say: still print the answer
+        complain(f"{options.out if options.out and not saved else options.plot}: {error}")
+        code = Exit.UNFINISHED
+    print(as_json(result, start, with_x=not saved) if options.json else result, flush=True)
+    if result.success and result.x.size > _SHOWN and not (saved or options.json or options.quiet):
+        print("note: --out FILE or --json gives every entry of x.", file=sys.stderr)
+    return code
