@@ -74,8 +74,7 @@ def test_a_real_solve_is_reached_from_the_navigation_bar_and_its_plots_grow(page
 
     def pace(state):
         started.set()
-        if seen.wait(0.1):
-            raise KeyboardInterrupt
+        return seen.wait(0.1)  # true ends the run
 
     with cluster(2) as local, Client(local, set_as_default=False) as client:
         options = {"method": "hybrid", "tol": 0, "max_iter": 2000, "callback": pace}

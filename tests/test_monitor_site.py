@@ -83,9 +83,11 @@ def test_the_page_joins_dasks_own_once(prefix, capsys):
         assert fetch(link).count('<a href="commonpoint">') == 1
 
 
-def test_the_link_follows_dasks_template_for_proxies():
+@pytest.mark.parametrize("reported", ["127.0.0.1", "0.0.0.0"])
+def test_the_link_follows_dasks_template_for_proxies(reported):
     template = {"distributed.dashboard.link": "/user/me/proxy/{port}/status"}
     with dask.config.set(template), cluster() as local, connect(local) as client:
+        local.scheduler.http_server.address = reported  # it still listens on loopback only
         port = local.scheduler.http_server.port
         assert dashboard(client).link == f"/user/me/proxy/{port}/commonpoint"
 
@@ -120,7 +122,7 @@ def test_a_scheduler_without_this_package_gets_the_stand_in():
         assert dashboard(client).link == shared_server().link
 
 
-def test_a_scheduler_with_another_version_gets_the_stand_in():
+def test_a_scheduler_with_another_version_declines_the_page():
     with cluster() as local, connect(local) as client:
         assert client.run_on_scheduler(mount._mount_here, mount.PROTOCOL + 1) is None
 

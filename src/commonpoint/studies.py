@@ -253,7 +253,7 @@ def _timed(
     problem: Problem, x0: Any, options: dict[str, Any], threads: int | None = None
 ) -> Result:
     """Solve after a rehearsal of one iteration, so that no run is charged for imports."""
-    quiet = {"max_iter": 1, "callback": None, "progress": False, "dashboard": False}
+    quiet: dict[str, Any] = {"max_iter": 1, "callback": None, "progress": False, "dashboard": False}
     rehearsal = solve(problem, x0, **options | quiet)
     if rehearsal.status is Status.INTERRUPTED:
         return rehearsal
