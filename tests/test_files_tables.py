@@ -159,6 +159,11 @@ def test_what_is_not_read_as_numbers_is_noted(read, caplog):
         assert note in caplog.text
 
 
+def test_a_comma_inside_a_lone_number_is_noted(read, caplog):
+    read("7,5\n3,25\n", "vector")
+    assert "line 1 ('7,5') taken as one number" in caplog.text
+
+
 def test_a_clean_file_needs_no_note(read, caplog):
     read(CLEAN)
     assert not caplog.text

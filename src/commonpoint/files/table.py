@@ -126,6 +126,8 @@ def _notes(
         yield f"the table starts in column {margin + 1}; those before it are empty."
     for column in layout.text:
         yield f"column {margin + column + 1} ({quote(first.cells[column])}, ...) taken as labels."
+    if layout.width == 1 and (pair := next((r for r in body if "," in r.cells[0]), None)):
+        yield f"{_lines([pair])} taken as one number, not as two columns."
     # What pandas writes above unnamed columns is also a perfectly good row.
     if not above and body[1:] and first.cells == list(map(str, range(max(layout.width, 3)))):
         yield f"line {first.line} taken as data; delete it if it only numbers the columns."
