@@ -1,15 +1,21 @@
 """Projection onto a set that has no formula for it, by a solve inside the solve."""
 
+from functools import cached_property
+
 import numpy as np
 
-from commonpoint.arrays import Array, Shape
+from commonpoint.arrays import EPS, Array, Shape, norm
 from commonpoint.errors import EmptyMember
 from commonpoint.execution.executor import InProcess
+from commonpoint.members.single import Level
 from commonpoint.methods.auto import Auto
-from commonpoint.methods.base import Infeasible, Task
+from commonpoint.methods.base import Infeasible, Patience, Task
+from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.measure import Residual
+from commonpoint.methods.roots import RootFinder
 from commonpoint.problem import Problem
 from commonpoint.sets.base import ConvexSet
+from commonpoint.sets.custom import Sublevel
 from commonpoint.space import Space
 
 AIM, ACCEPTABLE = 1e-14, 1e-9  # relative residuals
@@ -21,18 +27,30 @@ class InnerProjection:
     def __init__(self, members: list[ConvexSet], shape: Shape, weights: Array | None) -> None:
         self.problem = Problem(members)
         self.space = Space(shape, weights)
-        self.executor = InProcess(self.problem, self.space)
-        self.executor.open()
+        # The dual method would project onto a sublevel set, and so call itself.
+        self.method = CuttingPlanes() if any(isinstance(m, Sublevel) for m in members) else Auto()
+
+    @cached_property
+    def executor(self) -> InProcess:
+        executor = InProcess(self.problem, self.space)
+        executor.open()
+        return executor
 
     def violation(self, x: Array) -> float:
         return self.executor.round(Residual(self.space.inward(x), 1.0)).residual
 
     def __call__(self, x: Array) -> Array:
         start = self.space.inward(x)
+        level = self.executor.parts[0] if len(self.executor.parts) == 1 else None
+        found = _onto_smooth(level, start) if isinstance(level, Level) else None
+        found = self._solve(start) if found is None else found
+        return x if found is start else self.space.outward(found)
+
+    def _solve(self, start: Array) -> Array:
         task = Task(self.problem, self.space, self.executor, start, AIM, nearest=True)
         best, least = start, np.inf
         try:
-            for nit, iterate in enumerate(Auto()._iterates(task, {})):
+            for nit, iterate in enumerate(self.method._iterates(task, {})):
                 residual = iterate.worst.residual
                 if residual < least:
                     best, least = iterate.x, residual
@@ -44,4 +62,25 @@ class InnerProjection:
             raise EmptyMember("its sets have no common point") from None
         if least > ACCEPTABLE * (task.length(best) + task.start_size):
             raise ValueError(f"the projection onto its set stalled at a residual of {least:.1e}.")
-        return x if best is start else self.space.outward(best)
+        return best
+
+
+def _onto_smooth(level: Level, start: Array) -> Array | None:
+    """The projection onto {f ≤ 0} from its optimality conditions; None if f seems to have a kink.
+
+    Cuts find a point of a curved boundary only to the root of the rounding error. This finds
+    it to rounding: p is the answer when it is the start's projection onto f's tangent at p.
+    """
+    if not level.pull(start, 0.0, 0.0).depth:
+        return start
+    finder, p, patience = RootFinder(start.size), start, Patience(10 + min(start.size, 40))
+    while (tangent := level.tangent_at(p)) is not None:
+        normal, outside = tangent
+        g = p - start + max(outside + normal @ (start - p), 0.0) * normal
+        if norm(g) <= 4 * EPS * (norm(p) + norm(start)) * finder.steepness:
+            return p
+        if patience.exhausted(norm(g)):
+            break
+        finder.accepts(p, g)
+        p = finder.propose(norm(p - start))
+    return None

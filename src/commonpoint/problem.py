@@ -6,7 +6,7 @@ from typing import Any
 from commonpoint.arrays import Array, finite, function, number, require
 from commonpoint.maps import FixedPoint
 from commonpoint.sets.base import ConvexSet
-from commonpoint.sets.intersection import as_one_set
+from commonpoint.sets.intersection import Family, as_one_set
 
 
 class VI:
@@ -72,8 +72,13 @@ class Problem:
             require(self.weights > 0, self.weights, "weights", "a weight must be positive")
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{len(getattr(self, group))} {group}" for group in KINDS)
-        return f"<Problem: {counts}>"
+        return f"<Problem: {self._summary()}>"
+
+    def _summary(self) -> str:
+        sets = sum(len(member) if isinstance(member, Family) else 1 for member in self.sets)
+        counts = {"set": sets, "VI": len(self.vis), "map": len(self.maps)}
+        listed = [f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items() if count]
+        return ", ".join(listed) or "no members"
 
 
 def check_kind(member: object, group: str, name: str) -> None:

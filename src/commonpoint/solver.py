@@ -87,7 +87,7 @@ def solve(
 
         keeper = Checkpoint(checkpoint, interval, task, chosen.name)
     max_iter = None if max_iter is None else int(max_iter)
-    title = f"{repr(problem)[10:-1]}, {space.size:,} unknowns"
+    title = f"{problem._summary()}; {space.size:,} unknown{'s' * (space.size > 1)}"
     audience = Audience(
         title, client=client, dashboard=dashboard, progress=progress, max_iter=max_iter
     )

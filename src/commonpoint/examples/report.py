@@ -73,7 +73,8 @@ def report(name: str, workers: int, hold: bool) -> None:
         with threadpool_limits(1):  # as a worker has
             serial, points = _timed(experiment, None)
         _print_table(experiment, points, serial, parallel)
-        print(f"\nT_s: seconds in one process. T_p: on {workers} workers. One BLAS thread each.")
+        print("\nT_s: seconds in one process, with one BLAS thread.", end=" ")
+        print(f"T_p: on {workers} such worker{'s' * (workers > 1)}." if workers else "")
         if parallel is not None and parallel.nit < serial.nit:
             print(
                 f"The cluster was stopped after {CLUSTER_SECONDS:.0f} s; ~ marks its pace kept up."

@@ -34,6 +34,7 @@ class Inequality(Part):
         self.operator = Guarded(given.operator, "the operator", space.shape)
         self.functions = [self.operator]
         self.projector = given.set._projector(space.shape, space.weights)
+        self.hiss = 0.0  # values this small have proved to be rounding error
 
     @cached_property
     def lipschitz(self) -> float | None:
@@ -43,19 +44,23 @@ class Inequality(Part):
         return self.given.lipschitz
 
     def at(self, x: Array) -> Sample:
-        return Sample(x, self.space.inward(self.operator(self.space.outward(x))))
+        return Sample(x, self._value(self.space.outward(x)))
 
     def at_projection(self, x: Array) -> Sample:
         # The operator gets the projection itself: a trip through the weights could leave K.
         nearest = self.projector(self.space.outward(x))
-        return Sample(self.space.inward(nearest), self.space.inward(self.operator(nearest)))
+        return Sample(self.space.inward(nearest), self._value(nearest))
+
+    def _value(self, point: Array) -> Array:
+        value = self.space.inward(self.operator(point))
+        return 0 * value if self.hiss and _size(value) <= self.hiss else value
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
         """Tseng's step. Its vector lies in step·(A + N_K)(y), so monotonicity gives a cut at y."""
         here = self.at_projection(x)
         step = step or self.find_step(here, length)
         while True:
-            there = self.at_projection(x - step * here.value)
+            there = self.at_projection(x - step * here.value) if step else here
             slope = self.slope(here, there)
             if step * slope <= STEEPEST:
                 break
@@ -67,18 +72,21 @@ class Inequality(Part):
         return Pull(Worst(residual, self.ref), vector, max(vector @ move, 0.0), noise, step)
 
     def find_step(self, here: Sample, length: float) -> float:
-        """SHARE / L, with L from a few steps of power iteration on K near `here`."""
+        """SHARE / L, with L from a few steps of power iteration on K. 0 if A is zero here."""
         direction = np.random.default_rng(0).normal(size=self.space.size)
-        steepest = 0.0
+        steepest, witness = 0.0, here
         for _ in range(4):
             there = self.at_projection(here.point + 1e-3 * length / norm(direction) * direction)
-            steepest = max(steepest, slope := self.slope(here, there))
+            if (slope := self.slope(here, there)) > steepest:
+                steepest, witness = slope, there
             direction = there.value - here.value if slope else -direction
             direction /= np.abs(direction).max()
         strength = _size(here.value) / length
+        if strength < 0.1 * steepest and self._is_noise(witness, here):
+            steepest = 0.0
         if steepest:  # beyond the cap, x would drown in the rounding of x − step·A(x)
             return SHARE / max(steepest, 1e-6 * strength)
-        return 100 / strength if strength else 1.0  # A is constant here
+        return 100 / strength if strength * length > self.hiss else 0.0  # A is constant here
 
     def slope(self, a: Sample, b: Sample) -> float:
         """‖A(a) − A(b)‖ / ‖a − b‖, or 0 if that is rounding. Raises if A is not monotone."""
@@ -88,14 +96,29 @@ class Inequality(Part):
         if distance <= 1e3 * EPS * reach or size <= 1e3 * EPS * (value := _size(a.value)):
             return 0.0
         slope = size / distance
-        if (product := apart @ change) < -NOISE * distance * (value + slope * reach):
-            # Between close points the change may be all noise, and the slope says little.
-            if distance > 1e-5 * max(reach, 1e-3):
-                raise ValueError(
-                    f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}."
-                )
+        if (product := apart @ change) >= -NOISE * distance * (value + slope * reach):
+            return slope
+        if distance <= 1e-5 * reach or self._is_noise(b, a) or self._is_noise(a, b):
             return 0.0
-        return slope
+        raise ValueError(f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}.")
+
+    def _is_noise(self, a: Sample, b: Sample) -> bool:
+        """Whether A changes as much within a hair of `a` as on the whole way to `b`.
+
+        An operator such as x − P(x) is pure rounding error inside the set. Since its scale must
+        not matter, only that roughness tells it from a true operator of size 1e-16.
+        """
+        size = _size(a.value - b.value)
+        for share in (1e-6, 2e-6, 4e-6, 7e-6):
+            near = self.at_projection(a.point + share * (b.point - a.point))
+            if (jitter := _size(near.value - a.value)) > 0.1 * size:
+                if _size(
+                    self.at_projection(a.point + share * (b.point - a.point)).value - near.value
+                ):
+                    raise ValueError("the operator gave two different values at one point.")
+                self.hiss = max(self.hiss, 10 * jitter)
+                return True
+        return False
 
 
 def _size(v: Array) -> float:

@@ -111,10 +111,7 @@ class Part(ABC):
         size = norm(pull.vector)
         if size <= pull.noise:
             return Offer(pull.worst, step=pull.step)
-        # The normal is a difference of close vectors. Its error counts over the distance to
-        # the answer, which on a curved boundary is about √(depth·length).
-        tilt, depth = pull.noise / size, pull.depth / size
-        depth -= pull.noise + tilt * np.sqrt(size * length)
+        tilt, depth = pull.noise / size, pull.depth / size - pull.noise
         normal = pull.vector / size
         return Offer(pull.worst, self._cut(normal, normal @ x - depth, tilt), step=pull.step)
 

@@ -50,8 +50,8 @@ class Projected(SetPart):
         return Worst(norm(x - nearest), self.ref), nearest
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
-        worst, nearest = self.furthest(x)
-        return Pull(worst, x - nearest, worst.residual**2, rounding(x) if worst.residual else 0.0)
+        size = norm(vector := x - self.project(x))
+        return Pull(Worst(size, self.ref), vector, size**2, rounding(x) if size else 0.0)
 
     def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
         worst, nearest = self.furthest(x)
@@ -96,19 +96,26 @@ class Level(Projected):
         pull = self.pull(x, 0.0, 0.0)
         return pull.worst, x - pull.vector
 
+    def exact_pull(self, x: Array, length: float, step: float) -> Pull:
+        return super().pull(x, length, step)
+
     def pull(self, x: Array, length: float, step: float) -> Pull:
-        point = self.space.outward(x)
-        value = self.f(point).item()
-        self._check_convex(x, value)
-        if value <= 0:
+        if (value := self._value(x)) <= 0:
             return Pull(SATISFIED, np.zeros_like(x), 0.0, 0.0)
-        slope = self.space.outward(self.subgradient(point))
-        if not (top := np.abs(slope).max()):
+        if (tangent := self.tangent_at(x, value)) is None:
             raise EmptyMember(f"the least value of f is {value:.3g}, above 0")
+        normal, distance = tangent
+        return Pull(Worst(distance, self.ref), distance * normal, distance**2, rounding(x))
+
+    def tangent_at(self, x: Array, value: float | None = None) -> tuple[Array, float] | None:
+        """The half-space's unit normal, and how far outside it x lies. None at a minimum of f."""
+        value = self._value(x) if value is None else value
+        slope = self.space.outward(self.subgradient(self.space.outward(x)))
+        if not (top := np.abs(slope).max()):
+            return None
         self.tangent = x, value, slope
         size = top * norm(slope / top)
-        distance = value / size
-        return Pull(Worst(distance, self.ref), distance * (slope / size), distance**2, rounding(x))
+        return slope / size, value / size
 
     def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
         pull = self.pull(x, length, step)
@@ -117,12 +124,14 @@ class Level(Projected):
         normal = pull.vector / distance
         return Offer(pull.worst, self._cut(normal, normal @ x - distance + pull.noise, 0.0))
 
-    def _check_convex(self, x: Array, value: float) -> None:
+    def _value(self, x: Array) -> float:
+        value = self.f(self.space.outward(x)).item()
         if self.tangent is None:
-            return
+            return value
         at, height, slope = self.tangent
         below = height + slope @ (x - at) - value
         if below > 1e-6 * (abs(height) + abs(value) + norm(slope) * (1 + norm(x) + norm(at))):
             raise ValueError(
                 f"f is not convex, or the subgradient is wrong: f lies {below:.3g} below a tangent."
             )
+        return value

@@ -53,21 +53,29 @@ class CuttingPlanes(Method):
                 if pool.slack > 100 * task.rounding(x):
                     return disagreement(residual)
                 return Stall("new cuts no longer reduce the residual")
-            if (stall := pool.tighten(found.cuts, found.spheres)) is not None:
+            cuts = found.cuts
+            if cuts is not None and cuts.tilt.any():
+                # A normal's error counts over the distance to the answer, which on a curved
+                # boundary is about the root of the residual.
+                reach = np.sqrt(residual * task.length(x))
+                cuts = cuts._replace(upper=cuts.upper + cuts.tilt * reach)
+                cuts = take(cuts, (cuts.tilt == 0) | (violations(cuts, x) > 0))
+            if (stall := pool.tighten(cuts, found.spheres)) is not None:
                 return stall
             stuck = norm(pool.x - x) <= task.rounding(x)
 
 
 def _is_optimal(task: Task, pool: Pool, residual: float, stuck: bool) -> bool:
     """Whether the error is small. Its square is about the multipliers times the residual."""
-    excess = residual - pool.slack
-    if excess <= 8 * task.rounding(pool.x):
-        return True
     scale, distance = task.scale(pool.x), norm(pool.x - task.x0)
-    if stuck and distance <= task.accuracy * scale:
+    pressures, excess = np.abs(pool.multipliers), residual - pool.slack
+    if pressures @ pool.cuts.tilt > 30 * task.accuracy * scale:  # x may rest on faulty normals
+        return False
+    if excess <= 8 * task.rounding(pool.x) or (stuck and distance <= task.accuracy * scale):
         return True
-    conditioning = max(1.0, pool.pressure / distance) if distance else 1.0
-    return excess * conditioning <= (1e3 if stuck else 1) * task.accuracy**2 * scale
+    conditioning = max(1.0, pressures @ pool.cuts.exact / distance) if distance else 1.0
+    at_limit = stuck or task.cards("vi", "map")  # whose cuts turn to noise near the answer
+    return excess * conditioning <= (1e3 if at_limit else 1) * task.accuracy**2 * scale
 
 
 class _Found(NamedTuple):

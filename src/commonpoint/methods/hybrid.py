@@ -187,7 +187,7 @@ class _Subgradient(_Furthest):
         assert isinstance(part, Inequality)
         at_x = part.at(x)
         step = (None if self.fixed else own) or self.step
-        step = step or part.find_step(part.at_projection(x), norm(x) or 1.0)
+        step = step or part.find_step(part.at_projection(x), norm(x) or 1.0) or 1.0
         while True:
             shifted = x - step * at_x.value
             at_y = part.at_projection(shifted)

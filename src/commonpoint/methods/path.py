@@ -11,6 +11,7 @@ from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import SATISFIED, Part, Ref, Worst, worse
+from commonpoint.members.single import Level
 from commonpoint.methods.base import (
     Infeasible,
     Iterate,
@@ -26,7 +27,7 @@ from commonpoint.methods.base import (
 )
 from commonpoint.methods.roots import RootFinder
 
-FIRST, RATIO = 0.1, 0.1  # ε at first, and from each stage to the next
+FIRST, RATIO = 0.1, 0.2  # ε at first, and from each stage to the next
 
 
 class Path(Method):
@@ -39,14 +40,16 @@ class Path(Method):
     name = "path"
 
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
-        walk = _Walk(task, saved)
+        walk, reason = _Walk(task, saved), "the residual no longer falls"
         while walk.epsilon:
             if not (yield from walk.settle()):
-                return walk.verdict() or Stall("the regularised problem could not be solved")
-            if (stall := walk.next_stage()) is not None:
-                return stall
+                reason = "the regularised problem could not be solved"
+                walk.abandon()
+            elif not walk.next_stage():
+                reason = "the path had not settled when it met rounding error"
+                walk.abandon()
         yield from walk.settle()
-        return walk.verdict() or Stall("the residual no longer falls")
+        return walk.verdict() or Stall(reason)
 
 
 class _Walk:
@@ -58,18 +61,26 @@ class _Walk:
         self.epsilon = float(saved.get("epsilon", FIRST if task.nearest else 0.0))
         self.roots: list[Array] = list(saved.get("roots", ()))
         self.steps = unpack_steps(task, saved)
+        self.exactly = bool(saved.get("exactly", False))
         self.finder = RootFinder(task.space.size)
 
     def settle(self) -> Generator[Iterate, None, bool]:
         """Solve for the present ε from `x`. True if that was done as well as it needs to be."""
+        solved = yield from self._search()
+        if not solved and not self.exactly and self.task.cards("sublevel"):
+            self.exactly = True  # a subgradient jumps at a kink of f; a projection does not
+            solved = yield from self._search()
+        return solved
+
+    def _search(self) -> Generator[Iterate, None, bool]:
         task, finder, epsilon = self.task, self.finder, self.epsilon
-        state = {"epsilon": epsilon, "roots": self.roots}
-        patience = Patience(100 + 2 * min(task.space.size, 500))
-        finder.begin(epsilon)
+        state = {"epsilon": epsilon, "roots": self.roots, "exactly": self.exactly}
+        patience = Patience(100 + 15 * min(task.space.size, 200))
+        finder.begin()
         x, quiet = self.x, 0
         while True:
             saved = {**state, "x": x, "steps": pack_steps(task, self.steps)}
-            total = task.executor.round(_Pulls(x, task.length(x)), self.steps)
+            total = task.executor.round(_Pulls(x, task.length(x), self.exactly), self.steps)
             optimal = self._is_optimal(x, total)
             yield Iterate(x, total.worst, optimal, Path.name, saved)
 
@@ -79,7 +90,7 @@ class _Walk:
                 self.x, self.total = x, total
                 if total.steps != self.steps:  # R itself has changed
                     self.steps = total.steps
-                    finder.forget()
+                    finder.anderson.forget()
                 if size <= epsilon * self._precision(x) or size <= total.noise:
                     return True
                 if size <= 1e-11 * total.effort:  # the pulls cancel
@@ -89,10 +100,14 @@ class _Walk:
                 return True
             if patience.exhausted(size):
                 return False
-            x = finder.propose(task.length(self.x))
+            x = finder.propose(task.length(self.x) / 2)
 
-    def next_stage(self) -> Stall | None:
-        """Record the root, lower ε, and predict the next root."""
+    def abandon(self) -> None:
+        """Give up on nearness. A solve at ε = 0 still gives a solution, or shows a conflict."""
+        self.epsilon, self.roots = 0.0, []
+
+    def next_stage(self) -> bool:
+        """Record the root, lower ε, and predict the next root. False if ε can go no lower."""
         task, x = self.task, self.x
         self.roots = roots = [*self.roots[-2:], x]
         scale, distance = task.scale(x), norm(x - task.x0)
@@ -100,27 +115,28 @@ class _Walk:
         if len(roots) > 1:
             limit, move = _extrapolate(roots), norm(x - roots[-2])
             if len(roots) > 2:
-                steady = norm(limit - _extrapolate(roots[:-1])) <= allowed
+                steady = norm(limit - _extrapolate(roots[:-1])) <= 5 * allowed
                 if steady and move <= min(1e3 * allowed, 0.1 * distance + task.rounding(x)):
                     self.x, self.roots, self.epsilon = limit, [limit], 0.0
-                    return None
+                    return True
             self.x = limit + RATIO * (x - limit)
         if self.total.noise > 100 * allowed * self.epsilon * RATIO or self.epsilon < 1e-15:
-            return self.verdict() or Stall("the path had not settled when it met rounding error")
+            return False
         self.epsilon *= RATIO
-        return self._review_steps()
+        self._review_steps()
+        return True
 
     def verdict(self) -> Stall | None:
         """If the pulls cancel although they are not small, the members conflict."""
         task, total = self.task, self.total
         leak = norm(total.vector) + total.noise
-        if not total.depth or leak > 1e-4 * total.effort:
+        if not total.depth or leak > 1e-6 * total.effort:
             return None
-        radius = total.depth / leak - norm(self.x - task.x0)
-        if leak <= 1e-10 * total.effort and total.worst.residual > 1e-6 * task.scale(self.x):
+        gap, scale, distance = total.worst.residual, task.scale(self.x), norm(self.x - task.x0)
+        radius = total.depth / leak - distance
+        if leak <= 1e-10 * total.effort and gap > 1e-6 * scale:
             raise Infeasible(total.culprits(), radius)
-        gap = total.worst.residual
-        return disagreement(gap)._replace(final=gap <= 1e-5 * task.scale(self.x))
+        return disagreement(gap)._replace(final=gap <= 1e-6 * scale) if radius > distance else None
 
     def _precision(self, x: Array) -> float:
         """How near to the root to get: about as near as extrapolation can make use of."""
@@ -129,7 +145,7 @@ class _Walk:
             return 1e-2 * distance
         move = norm(self.roots[-1] - self.roots[-2])
         fine = 0.2 * min(self.task.accuracy * self.task.scale(x), 0.01 * distance)
-        return max(fine, 1e-3 * move)
+        return max(fine, 1e-4 * move)
 
     def _is_optimal(self, x: Array, total: "_Total") -> bool:
         if not self.epsilon and self.roots:  # the last solve must not leave the limit behind
@@ -140,11 +156,8 @@ class _Walk:
     def _review_steps(self) -> None:
         """Lengthen any step that was chosen where its operator was much steeper."""
         if self.steps:
-            fresh = self.task.executor.round(_Steps(self.x, self.task.length(self.x)))
-            longer = {key: step for key, step in fresh.items() if step > 4 * self.steps[key]}
-            if longer:
-                self.steps = self.steps | longer
-                self.finder.forget()
+            query = _LongerSteps(self.x, self.task.length(self.x))
+            self.steps = self.steps | self.task.executor.round(query, self.steps)
 
 
 def _extrapolate(roots: list[Array]) -> Array:
@@ -170,9 +183,11 @@ class _Total(NamedTuple):
 class _Pulls(Query[_Total]):
     x: Array
     length: float
+    exactly: bool  # project onto sublevel sets
 
     def ask(self, part: Part, own: float | None) -> _Total:
-        worst, vector, depth, noise, step = part.pull(self.x, self.length, own or 0.0)
+        pull = part.exact_pull if self.exactly and isinstance(part, Level) else part.pull
+        worst, vector, depth, noise, step = pull(self.x, self.length, own or 0.0)
         steps = {part.key: step} if step else {}
         effort = max(norm(vector), math.sqrt(depth))
         return _Total(worst, vector, depth, noise, effort, steps, [worst] if depth else [])
@@ -191,13 +206,14 @@ class _Pulls(Query[_Total]):
 
 
 @dataclass
-class _Steps(Query[dict[int, float]]):
+class _LongerSteps(Query[dict[int, float]]):
     x: Array
     length: float
     kinds = frozenset({"vi"})
 
-    def ask(self, part: Inequality, own: None) -> dict[int, float]:
-        return {part.key: part.find_step(part.at_projection(self.x), self.length)}
+    def ask(self, part: Inequality, own: float | None) -> dict[int, float]:
+        step = part.find_step(part.at_projection(self.x), self.length) if own else 0.0
+        return {part.key: step} if step > 4 * (own or 0.0) else {}
 
     def merge(self, answers: Iterable[dict[int, float]]) -> dict[int, float]:
         return {key: step for answer in answers for key, step in answer.items()}

@@ -32,10 +32,6 @@ class Pool:
         self.x: Array = saved.get("x", task.x0)
         self.slack = float(saved.get("slack", 0.0))
 
-    @property
-    def pressure(self) -> float:
-        return float(np.abs(self.multipliers).sum())
-
     def saved(self) -> Saved:
         state: dict[str, Any] = {
             f"{type(table).__name__}.{field}": column

@@ -1,50 +1,57 @@
-"""Finding a root of a monotone, piecewise smooth map from its values alone."""
+"""Finding a root of a monotone, piecewise smooth map g from its values alone."""
 
 import math
 
 from commonpoint.arrays import Array, norm
 from commonpoint.methods.anderson import Anderson
-import os
 
-P = lambda k, d: float(os.environ.get(k, d))
-MEM, JUMP, RESET = int(P("MEM", 200)), P("JUMP", 2), P("RESET", 2)
+MEMORY = 200
+MOST_NUMBERS = 20_000_000  # in the secants held
 
 
 class RootFinder:
+    """Anderson's method in a trust region, restarted at every kink.
+
+    Secants from across a kink do more harm than good: sliding windows, Broyden's updates and
+    Newton-Krylov steps all stall on problems that this solves.
+    """
+
     def __init__(self, size: int) -> None:
-        self.anderson = Anderson(size, max(2, min(size, MEM, 20_000_000 // size)))
-        self.steepness = 1.0
+        self.anderson = Anderson(size, max(2, min(size, MEMORY, MOST_NUMBERS // size)))
+        self.steepness = 1.0  # a recent estimate of g's Lipschitz constant
+        self.begin()
 
-    def begin(self, epsilon: float) -> None:
-        self.x = self.g = None
-        self.radius = math.inf
-        self.forget()
-
-    def forget(self) -> None:
+    def begin(self) -> None:
+        """Start on a new g."""
+        self.base: tuple[Array, Array] | None = None
+        self.size = self.expected = self.radius = math.inf
         self.anderson.forget()
 
     def accepts(self, x: Array, g: Array) -> bool:
+        """Learn g's value at the proposed point. True if the search now goes on from there."""
         size = norm(g)
-        if self.x is not None:
-            move, change = x - self.x, g - self.g
-            length = norm(move)
-            if length:
+        if self.base is not None:
+            move, change = x - self.base[0], g - self.base[1]
+            if length := norm(move):
                 self.steepness = max(1.0, 0.9 * self.steepness, norm(change) / length)
-            plain = not self.anderson.count
-            if size > RESET * self.expected and not plain:
+            plain = not self.anderson.count or length <= 1.001 * self.size / self.steepness
+            if size > 2 * self.expected:
                 self.anderson.forget()
             self.anderson.learn(move, change)
-            if size > JUMP * self.size and not plain:
+            if size > 2 * self.size and not plain:
                 self.radius = length / 4
                 return False
             self.radius = max(self.radius, 4 * length)
-        self.x, self.g, self.size = x, g, size
+        self.base, self.size = (x, g), size
         return True
 
-    def propose(self, length: float) -> Array:
-        step, self.expected = self.anderson.step(self.g, 1 / self.steepness)
-        limit = max(min(self.radius, 2 * length), self.size / self.steepness)
-        if (size := norm(step)) > limit:
-            step *= limit / size
-            self.expected += (1 - limit / size) * self.size
-        return self.x + step
+    def propose(self, reach: float) -> Array:
+        """The next point to try: no further than `reach`, unless a plain step is."""
+        assert self.base is not None
+        x, g = self.base
+        step, self.expected = self.anderson.step(g, 1 / self.steepness)
+        limit = max(min(self.radius, reach), self.size / self.steepness)
+        if (length := norm(step)) > limit:
+            step *= limit / length
+            self.expected += (1 - limit / length) * self.size
+        return x + step
