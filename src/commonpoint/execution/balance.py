@@ -44,7 +44,7 @@ def _exchange(costs: Array, homes: Indices, loads: Array, kind: int) -> bool:
     shifts = costs[:, given, None] - returns[:, None, :]
     gains = (shifts * ((loads[:, busy] - loads[:, idle])[:, None, None] - shifts)).sum(axis=0)
     i, j = np.unravel_index(gains.argmax(), gains.shape)
-    if gains[i, j] <= 1e-3 * loads[kind, busy] ** 2:
+    if gains[i, j] <= 1e-3 * loads[kind, busy] ** 2 / len(given):  # not worth a move
         return False
     homes[given[i]] = idle
     if j:

@@ -1,5 +1,6 @@
 """What runs on a worker: building a block, and answering a query from blocks."""
 
+import copy
 import pickle
 import traceback
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from commonpoint.arrays import Matrix, is_dask
+from commonpoint.arrays import Array, Matrix, is_dask
 from commonpoint.errors import Blame, EmptyMember, MemberError
 from commonpoint.execution.executor import Own, Query
 from commonpoint.members.part import Card, Part
@@ -30,7 +31,7 @@ class Parcel:
 
     @staticmethod
     def _pack(piece: Piece) -> tuple[str, bytes, list[Any]]:
-        bare = replace(piece, arrays=tuple(None if is_dask(a) else a for a in piece.arrays))
+        bare = replace(piece, arrays=tuple(map(_for_travel, piece.arrays)))
         buffers: list[pickle.PickleBuffer] = []
         try:
             header = cloudpickle.dumps(bare, protocol=5, buffer_callback=buffers.append)
@@ -42,10 +43,29 @@ class Parcel:
 
     def unpack(self, computed: Iterator[Matrix]) -> Iterator[Piece]:
         for name, header, buffers in self.packed:
+            # A buffer may lie anywhere in a message, and NumPy copies a misaligned matrix for
+            # every product.
+            aligned = [b.copy() if b.ctypes.data % 16 else b for b in buffers]
             with Blame(f"{name}: a worker cannot load it"):
-                piece = pickle.loads(header, buffers=buffers)
+                piece = pickle.loads(header, buffers=aligned)
             arrays = tuple(next(computed) if a is None else a for a in piece.arrays)
             yield replace(piece, arrays=arrays)
+
+
+class _Repeated:
+    """Unpickles as a number broadcast over the rows, which NumPy would write out in full."""
+
+    def __init__(self, vector: Array) -> None:
+        self.value, self.shape = vector[0], vector.shape
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.broadcast_to, (self.value, self.shape)
+
+
+def _for_travel(array: Matrix) -> Any:
+    if is_dask(array):
+        return None
+    return _Repeated(array) if getattr(array, "strides", None) == (0,) and array.size else array
 
 
 class Failure(NamedTuple):
@@ -55,8 +75,9 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> "Failure":
-        error.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
-        return cls(error)
+        bare = copy.copy(error)  # without its cause, the user's own exception, which may not pickle
+        bare.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
+        return cls(bare)
 
 
 class Block:
@@ -112,7 +133,8 @@ def answer(message: Message, *blocks: Block) -> Reply | Failure:
         return Failure.of(error)
 
 
-def without_point(reply: Reply | Failure) -> Reply | Failure:
+def brief(reply: Reply | Failure) -> Reply | Failure:
+    """A candidate without its point, which stays on the worker unless it wins."""
     if isinstance(reply, Failure):
         return reply
     return reply._replace(answer=reply.answer._replace(point=None))

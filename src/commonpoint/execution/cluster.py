@@ -1,15 +1,16 @@
 """Rounds on a Dask cluster: one future a worker thread, over the blocks that live there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
-from distributed import Client, Future
+from distributed import Client
 
-from commonpoint.execution.block import Message, Reply, answer, without_point
+from commonpoint.execution.block import Message, Reply, answer, brief
 from commonpoint.execution.executor import Answer, Candidate, Executor, Own, Query
-from commonpoint.execution.link import Link, Lost
-from commonpoint.execution.placement import Placement, Thread
+from commonpoint.execution.link import Call, Future, Link, Lost
+from commonpoint.execution.placement import Placement, Share, one_at_a_time
 from commonpoint.execution.stopwatch import Stopwatch
 from commonpoint.problem import Problem
 from commonpoint.space import Space
@@ -19,7 +20,10 @@ LONG = 32_000
 
 
 class OnCluster(Executor):
+    """Repeats a round until the workers have lasted through it."""
+
     stopwatch: Stopwatch
+    placement: Placement
 
     def __init__(
         self, problem: Problem, space: Space, client: Client, patience: float, time_limit: float
@@ -27,8 +31,6 @@ class OnCluster(Executor):
         self.problem, self.space = problem, space
         self.link = Link(client, patience, time_limit)
         self.stopwatch = Stopwatch()
-        self.placement: Placement | None = None
-        self.flying: list[Future] = []  # the futures of the round under way
 
     def open(self) -> None:
         self.placement = Placement(self.problem, self.space, self.link)
@@ -36,9 +38,7 @@ class OnCluster(Executor):
         self.cards = sorted(card for cards in self.placement.cards for card in cards)
 
     def close(self) -> None:
-        if self.placement is not None:
-            self.link.forget(list(self.placement.futures.values()))
-            self.placement = None
+        self.link.close()
 
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
         return self._until_done(query, own or {}, winner_only=False)
@@ -47,79 +47,91 @@ class OnCluster(Executor):
         return self._until_done(query, own or {}, winner_only=8 * self.space.size > LONG)
 
     def _until_done(self, query: Query[Any], own: Own, winner_only: bool) -> Any:
-        placement = self.placement
-        assert placement is not None
         self.rounds += 1
-        while True:
-            if placement.settle():
-                self.stopwatch.disturb()
-            shares: dict[Thread, list[int]] = {}
-            for block, cards in enumerate(placement.cards):
-                if any(query.concerns(card.kind) for card in cards):
-                    shares.setdefault(placement.homes[block], []).append(block)
-            try:
-                return self._attempt(placement, query, own, shares, winner_only)
-            except Lost as lost:
-                at_work = [
-                    b for (w, _), share in shares.items() if w in lost.workers for b in share
-                ]
-                placement.lose(lost.workers, at_work)
-            finally:
-                while self.flying:
-                    self.flying.pop().release()
+        with self._hurrying_after_an_interrupt():
+            while True:
+                if self.placement.settle():
+                    self.stopwatch.disturb()
+                attempt = _Attempt(self.link, self.placement, query, own, winner_only)
+                try:
+                    merged = attempt.run(self.stopwatch)
+                except Lost as lost:
+                    self.link.release(attempt.futures)
+                    self.placement.lose(lost.workers, attempt.at_work)
+                else:
+                    self.link.release_later(attempt.futures)
+                    return merged
 
-    def _attempt(
-        self,
-        placement: Placement,
-        query: Query[Any],
-        own: Own,
-        shares: dict[Thread, list[int]],
-        winner_only: bool,
-    ) -> Any:
-        began, kind, threads = perf_counter(), type(query).__name__, list(shares)
-        alone = self.stopwatch.run_alone(kind, len(threads))
-        tasks: list[Future] = []
-        replies: list[Reply] = []
-        for wave in [*([thread] for thread in threads[:alone]), threads[alone:]]:
-            if wave:
-                sent = self._submit(placement, query, own, [(t[0], shares[t]) for t in wave])
-                tasks += sent
-                replies += self._collect(sent, [worker for worker, _ in wave], winner_only)
-        merged = query.merge(reply.answer for reply in replies)
-        if winner_only and merged.distance.residual:
-            i = [reply.answer.distance for reply in replies].index(merged.distance)
-            [winner] = self.link.gather([tasks[i]], [threads[i][0]])
-            merged = merged._replace(point=winner.answer.point)
-        blocks = [block for thread in threads for block in shares[thread]]
-        placement.record(kind, blocks, [s for reply in replies for s in reply.seconds])
-        busy = [(t[0], sum(reply.seconds)) for t, reply in zip(threads, replies, strict=True)]
-        self.stopwatch.record(kind, perf_counter() - began, busy, alone, len(placement.threads))
+    @contextmanager
+    def _hurrying_after_an_interrupt(self) -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.link.hurry()
+            raise
+
+
+class _Attempt:
+    """One try at a round. The shares of a wave run together, and the waves in turn."""
+
+    def __init__(
+        self, link: Link, placement: Placement, query: Query[Any], own: Own, winner_only: bool
+    ) -> None:
+        self.link, self.placement = link, placement
+        self.query, self.own, self.winner_only = query, own, winner_only
+        self.futures: list[Future] = []
+        self.at_work: Sequence[Share] = ()
+        self.done: list[tuple[Share, Future, Reply]] = []
+
+    def run(self, stopwatch: Stopwatch) -> Any:
+        placement, kind, began = self.placement, type(self.query).__name__, perf_counter()
+        shares, alone = placement.shares(self.query), 0
+        if wary := placement.wary:
+            waves = one_at_a_time(shares)
+        else:
+            alone = stopwatch.run_alone(kind, len(shares))
+            waves = [*([share] for share in shares[:alone]), shares[alone:]]
+        for wave in filter(None, waves):
+            self._ask(wave)
+        merged = self._merge()
+        if not wary:
+            busy = [(share.worker, sum(reply.seconds)) for share, _, reply in self.done]
+            stopwatch.record(kind, perf_counter() - began, busy, alone, len(placement.threads))
+        placement.record(
+            kind,
+            [block for share, _, _ in self.done for block in share.blocks],
+            [seconds for _, _, reply in self.done for seconds in reply.seconds],
+        )
         return merged
 
-    def _submit(
-        self,
-        placement: Placement,
-        query: Query[Any],
-        own: Own,
-        shares: Sequence[tuple[str, list[int]]],
-    ) -> list[Future]:
-        messages: list[Any] = []
-        for _, blocks in shares:
-            keys = (card.key for b in blocks for card in placement.cards[b]) if own else ()
-            messages.append(Message(query, {key: own[key] for key in keys if key in own}))
+    def _ask(self, wave: Sequence[Share]) -> None:
+        self.at_work, workers = wave, [share.worker for share in wave]
+        messages: list[Any] = [self._message(share) for share in wave]
         if max(message.nbytes for message in messages) > LONG:
-            messages = self.link.scatter(
-                [(w, m) for (w, _), m in zip(shares, messages, strict=True)]
-            )
-            self.flying += messages
-        for (worker, blocks), message in zip(shares, messages, strict=True):
-            held = [placement.futures[block] for block in blocks]
-            self.flying.append(self.link.submit("round", worker, answer, message, *held))
-        return self.flying[-len(shares) :]
+            messages = self.link.scatter(list(zip(workers, messages, strict=True)))
+            self.futures += messages
+        held, digest = self.placement.futures, brief if self.winner_only else None
+        sent = self.link.submit(
+            [
+                Call(worker, answer, [message, *(held[block] for block in blocks)], digest)
+                for (worker, blocks), message in zip(wave, messages, strict=True)
+            ]
+        )
+        self.futures += [future for pair in sent for future in pair]
+        replies = self.link.gather([pair.brief for pair in sent], workers)
+        self.done += zip(wave, (pair.whole for pair in sent), replies, strict=True)
 
-    def _collect(self, tasks: list[Future], workers: list[str], winner_only: bool) -> list[Reply]:
-        if winner_only:
-            pairs = zip(workers, tasks, strict=True)
-            tasks = [self.link.submit("norm", w, without_point, task) for w, task in pairs]
-            self.flying += tasks
-        return self.link.gather(tasks, workers)
+    def _message(self, share: Share) -> Message:
+        cards, own = self.placement.cards, self.own
+        keys = (card.key for block in share.blocks for card in cards[block]) if own else ()
+        return Message(self.query, {key: own[key] for key in keys if key in own})
+
+    def _merge(self) -> Any:
+        merged = self.query.merge(reply.answer for _, _, reply in self.done)
+        if self.winner_only and merged.distance.residual:
+            distances = [reply.answer.distance for _, _, reply in self.done]
+            share, whole, _ = self.done[distances.index(merged.distance)]
+            self.at_work = ()
+            [winner] = self.link.gather([whole], [share.worker])
+            merged = merged._replace(point=winner.answer.point)
+        return merged

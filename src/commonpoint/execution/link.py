@@ -1,24 +1,25 @@
-"""The client's line to the cluster. No wait here is for ever."""
+"""The client's line to the cluster. No wait here outlasts the workers that it depends on."""
 
 import asyncio
-import math
 import secrets
-from collections.abc import Callable, Collection, Coroutine, Sequence
+from collections.abc import Callable, Collection, Coroutine, Iterable, Sequence
 from concurrent import futures as threads
 from contextlib import suppress
 from itertools import count
 from time import perf_counter, sleep
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-from distributed import Client, Future, KilledWorker
-from distributed.comm import CommClosedError
+import distributed
+from distributed import Client, KilledWorker
 
 from commonpoint.errors import NoWorkers
 from commonpoint.execution.block import Failure
+from commonpoint.execution.roster import PAUSE, POLL, Roster
 
-POLL = 0.5  # seconds between looks at the list of workers
-PAUSE = 20.0  # seconds after which a paused worker counts as gone
-LOSSES = (threads.CancelledError, asyncio.CancelledError, KilledWorker, CommClosedError)
+Future: TypeAlias = "distributed.Future[Any]"  # quoted, as older releases cannot subscript it
+
+GRACE = 5.0  # seconds that an interrupted run gets to measure its last point
+LOSSES = (threads.CancelledError, asyncio.CancelledError, KilledWorker)
 
 
 class Lost(Exception):
@@ -28,8 +29,22 @@ class Lost(Exception):
         self.workers = set(workers)
 
 
+class Call(NamedTuple):
+    """`function(*args)` on `worker`. With a `digest`, a second task applies that to the result."""
+
+    worker: str
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    digest: Callable[[Any], Any] | None = None
+
+
+class Sent(NamedTuple):
+    whole: Future
+    brief: Future  # the digest, or the whole again
+
+
 class Link:
-    """Pins tasks to workers, and watches for the workers to vanish.
+    """Pins tasks to workers, watches for the workers to vanish, and owns every future.
 
     Unpinned tasks drift away from their data, and a pinned task whose worker dies never ends
     and never fails. So every wait keeps an eye on the list of workers.
@@ -41,62 +56,65 @@ class Link:
         if client.status != "running":
             raise ValueError(f"the client is {client.status}; it must be running.")
         self.client: Any = client
+        self.roster = Roster(client, patience)
         self.patience, self.deadline = patience, perf_counter() + time_limit
-        self._workers: dict[str, int] = {}
-        self._paused: dict[str, float] = {}
-        self._looked = -math.inf
-        # The scheduler keeps every distinct key prefix; it ends a prefix at a leading digit.
-        self._keys = (f"0{token}-{i}" for token in [secrets.token_hex(6)] for i in count())
-
-    def workers(self, fresh: bool = False) -> dict[str, int]:
-        """The threads of each usable worker."""
-        now = perf_counter()
-        if fresh or now - self._looked >= POLL:
-            present, running = self._ask(self._census)
-            self._paused = {w: self._paused.get(w, now) for w in present if w not in running}
-            gone = {w for w, since in self._paused.items() if now - since > PAUSE}
-            self._workers = {w: n for w, n in sorted(present.items()) if w not in gone}
-            self._looked = perf_counter()
-        return self._workers
+        self._held: set[Future] = set()
+        self._spent: list[Future] = []
+        self._closed = False
+        self._token, self._serial = secrets.token_hex(6), count()
 
     def await_workers(self) -> dict[str, int]:
-        if self.workers():
-            return self._workers
+        """The threads of each usable worker, once there is one."""
+        if workers := self.roster.workers():
+            return workers
         began = perf_counter()
-        demand = self.client.submit(int, key=self._key("demand"))  # wakes an adaptive cluster
-        try:
-            while not self.workers(fresh=True):
-                if (now := perf_counter()) >= min(began + self.patience, self.deadline):
-                    raise NoWorkers(f"The cluster had no workers for {now - began:.0f} s.")
-                sleep(0.1)
-        finally:
-            demand.release()
-        return self._workers
+        demand = self._hold(self.client.submit(int, key=self._key("demand")))  # for `adapt`
+        while not (workers := self.roster.workers(fresh=True)):
+            if (now := perf_counter()) >= min(began + self.patience, self.deadline):
+                raise NoWorkers(f"The cluster had no workers for {now - began:.0f} s.")
+            sleep(0.1)
+        self.release([demand])
+        return workers
 
-    def submit(self, name: str, worker: str, function: Callable[..., Any], *args: Any) -> Future:
-        self._check_client()
-        return self.client.submit(function, *args, key=self._key(name), workers=[worker])
+    def hurry(self) -> None:
+        """From now on, wait briefly for answers and not at all for workers."""
+        self.patience, self.roster.cutoff = 0.0, perf_counter() + GRACE
+
+    def submit(self, calls: Sequence[Call]) -> list[Sent]:
+        # A client holds back for 10 ms whatever follows a message. From its own event loop, all
+        # these tasks and the release of the last ones leave as one.
+        async def together() -> list[Sent]:
+            spent, self._spent = self._spent, []
+            self.release(spent)
+            return [self._send(call) for call in calls]
+
+        return self._wait(together(), {call.worker for call in calls})
 
     def compute(self, arrays: Sequence[Any], worker: str) -> list[Future]:
         """Compute Dask arrays, on `worker` if it lasts."""
-        return [self.client.compute(a, workers=[worker], allow_other_workers=True) for a in arrays]
+        self.roster.check()
+        options = {"workers": [worker], "allow_other_workers": True}
+        return [self._hold(self.client.compute(array, **options)) for array in arrays]
 
     def scatter(self, values: Sequence[tuple[str, Any]]) -> list[Future]:
         """Put each value on its worker."""
 
-        async def send() -> Any:
-            options = {"timeout": 2 * POLL, "asynchronous": True}
-            sends = (
-                self.client.scatter({self._key("data"): value}, workers=[worker], **options)
-                for worker, value in values
+        async def put(worker: str, value: Any) -> Future:
+            key = self._key("data")
+            sent = await self.client.scatter(
+                {key: value}, workers=[worker], timeout=PAUSE + 4 * POLL, asynchronous=True
             )
-            return await asyncio.gather(*sends)
+            return self._hold(sent[key])
+
+        async def put_all() -> list[Future]:
+            return await asyncio.gather(*(put(worker, value) for worker, value in values))
 
         workers = {worker for worker, _ in values}
         try:
-            return [future for sent in self._wait(send(), workers) for future in sent.values()]
-        except OSError as error:  # which covers a time-out
-            raise Lost(self._missing(workers) or workers) from error
+            return self._wait(put_all(), workers)
+        except OSError as error:  # the scheduler may not know yet whose connection broke
+            sleep(POLL)
+            raise Lost(self.roster.missing(workers) or workers) from error
 
     def gather(self, futures: Sequence[Future], workers: Collection[str]) -> list[Any]:
         """The results of futures that depend on `workers`. Raises any member's error."""
@@ -110,61 +128,63 @@ class Link:
                 raise result.error
         return results
 
-    def forget(self, futures: Collection[Future]) -> None:
-        """Release futures, and wait a moment for the scheduler to have dropped them."""
-        keys = [future.key for future in futures]
+    def release(self, futures: Iterable[Future]) -> None:
         for future in futures:
+            self._held.discard(future)
             future.release()
 
-        async def dropped() -> None:
-            while any((await self.client.scheduler.who_has(keys=keys)).values()):
-                await asyncio.sleep(0.002)
+    def release_later(self, futures: Iterable[Future]) -> None:
+        """Release these when the next tasks are submitted.
 
-        if keys and self.client.status == "running":
-            pending = self._start(dropped())
+        Each time that all the tasks of one name have gone, the scheduler keeps a record of them
+        for good. While rounds overlap, its memory does not grow with their number.
+        """
+        self._spent += futures
+
+    def close(self) -> None:
+        """Release everything, and wait a moment for the scheduler to have dropped it."""
+        self._closed = True
+        futures = list(self._held)
+        keys = [future.key for future in futures]
+        self.release(futures)
+
+        async def dropped() -> None:
+            async with asyncio.timeout(2.0):
+                while any((await self.client.scheduler.who_has(keys=keys)).values()):
+                    await asyncio.sleep(0.002)
+
+        if keys:
             with suppress(Exception):
-                pending.result(2.0)
-            pending.cancel()
+                self.roster.start(dropped()).result(2.0)
+
+    def _send(self, call: Call) -> Sent:
+        whole = self._pin(call.worker, call.function, *call.args)
+        return Sent(whole, self._pin(call.worker, call.digest, whole) if call.digest else whole)
+
+    def _pin(self, worker: str, function: Callable[..., Any], *args: Any) -> Future:
+        key = self._key(function.__name__)
+        return self._hold(self.client.submit(function, *args, key=key, workers=[worker]))
+
+    def _hold(self, future: Future) -> Future:
+        self._held.add(future)
+        if self._closed:  # it comes from a wait that was given up
+            self.release([future])
+        return future
 
     def _key(self, name: str) -> str:
-        return f"commonpoint-{name}-{next(self._keys)}"
-
-    async def _census(self) -> Any:
-        scheduler = self.client.scheduler
-        return await scheduler.ncores(), await scheduler.ncores_running()
-
-    def _missing(self, workers: Collection[str]) -> set[str]:
-        return set(workers) - self.workers(fresh=True).keys()
-
-    def _check_client(self) -> None:
-        if self.client.status != "running":
-            raise NoWorkers("The connection to the scheduler was lost.")
-
-    def _start(self, work: Coroutine[Any, Any, Any]) -> "threads.Future[Any]":
-        return asyncio.run_coroutine_threadsafe(work, self.client.loop.asyncio_loop)
-
-    def _ask(self, question: Callable[[], Coroutine[Any, Any, Any]]) -> Any:
-        self._check_client()
-        pending, began = self._start(question()), perf_counter()
-        try:
-            while not threads.wait([pending], POLL).done:
-                self._check_client()
-                if perf_counter() - began > max(self.patience, 30):
-                    raise NoWorkers("The scheduler has stopped answering.")
-            return pending.result()
-        except (OSError, AttributeError, *LOSSES) as error:  # a closing client drops `scheduler`
-            raise NoWorkers("The connection to the scheduler was lost.") from error
-        finally:
-            pending.cancel()
+        # The scheduler keeps every distinct key prefix; it ends a prefix at a leading digit.
+        return f"commonpoint-{name}-0{self._token}-{next(self._serial)}"
 
     def _wait(self, work: Coroutine[Any, Any, Any], workers: Collection[str]) -> Any:
-        pending = self._start(work)
+        # Work that is given up is left to end by itself. Cancelling a gather can break the
+        # client's other gathers, and cancelling a scatter leaves data that nobody owns.
+        pending = self.roster.start(work)
+        while not threads.wait([pending], POLL).done:
+            if missing := self.roster.missing(workers):
+                raise Lost(missing)
         try:
-            while not threads.wait([pending], POLL).done:
-                if missing := self._missing(workers):
-                    raise Lost(missing)
             return pending.result()
-        except LOSSES as error:
-            raise Lost(self._missing(workers) or workers) from error
-        finally:
-            pending.cancel()
+        except (Exception, *LOSSES) as error:  # Dask has many ways to say that a worker has gone
+            if (missing := self.roster.missing(workers)) or isinstance(error, LOSSES):
+                raise Lost(missing or workers) from error
+            raise

@@ -1,6 +1,7 @@
 """A cluster on this machine."""
 
 import logging
+import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,10 +27,19 @@ def local_client(workers: int) -> Iterator[Client]:
             dashboard_address=f"127.0.0.1:{_port()}",  # `host` does not cover the dashboards
             worker_dashboard_address="127.0.0.1:0",
             silence_logs=logging.ERROR,
+            preload=[__name__],
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in each new worker.
+
+    Ctrl-C reaches every process of a terminal, and the client still needs its workers.
+    """
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _port() -> int:

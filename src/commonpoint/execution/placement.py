@@ -1,25 +1,43 @@
 """Keeping every block on a live worker, and the workers evenly loaded."""
 
-from collections.abc import Collection, Sequence
-from itertools import groupby
+from collections.abc import Collection, Iterable, Sequence
+from itertools import zip_longest
 from time import perf_counter
+from typing import Any, NamedTuple
 
 import numpy as np
-from distributed import Future
 
 from commonpoint.arrays import Array, Indices, is_dask
 from commonpoint.errors import EmptyMember, MemberError, NoWorkers
 from commonpoint.execution.balance import balance, span
 from commonpoint.execution.block import Parcel, build, describe
-from commonpoint.execution.link import Link, Lost
+from commonpoint.execution.executor import Query
+from commonpoint.execution.grouping import blocks_of
+from commonpoint.execution.link import Call, Future, Link, Lost, Sent
 from commonpoint.members.part import Card
-from commonpoint.members.pieces import Piece, cut_up
 from commonpoint.problem import Problem
 from commonpoint.space import Space
 
 Thread = tuple[str, int]  # a worker's address, and one of its threads
-MOST_LOSSES = 6  # of one block, with no round finished in between
-BLOCK_NUMBERS = 8_000_000  # 64 MB
+REVIEW = 0.25  # the fewest seconds between looks at the balance
+# Of the workers lost at work on one block, with no round finished in between:
+WARY_LOSSES = 2  # after so many, blocks run singly, to find out whether one is the cause
+MOST_LOSSES = 5
+
+
+class Share(NamedTuple):
+    """The blocks that one task works through."""
+
+    worker: str
+    blocks: list[int]
+
+
+def one_at_a_time(shares: Iterable[Share]) -> list[list[Share]]:
+    """The same work in waves, each with a single block on any worker."""
+    queues: dict[str, list[Share]] = {}
+    for worker, blocks in shares:
+        queues.setdefault(worker, []).extend(Share(worker, [block]) for block in blocks)
+    return [[share for share in wave if share] for wave in zip_longest(*queues.values())]
 
 
 class Placement:
@@ -27,9 +45,8 @@ class Placement:
 
     def __init__(self, problem: Problem, space: Space, link: Link) -> None:
         self.space, self.link = space, link
-        # Several blocks a thread leave room for balancing, and for workers that join.
-        wanted = max(12, 4 * sum(link.await_workers().values()))
-        self.blocks = _group(cut_up(problem, space, wanted, BLOCK_NUMBERS), 2 * wanted)
+        link.await_workers()
+        self.blocks = blocks_of(problem, space, link.roster.expected_threads())
         count = len(self.blocks)
         self.cards: list[list[Card]] = [[] for _ in range(count)]
         self.homes: dict[int, Thread] = {}
@@ -41,6 +58,18 @@ class Placement:
         self.moving_time = 0.0  # to place one block
         self.reviewed, self.rounds = perf_counter(), 0
 
+    @property
+    def wary(self) -> bool:
+        return bool((self.losses >= WARY_LOSSES).any())
+
+    def shares(self, query: Query[Any]) -> list[Share]:
+        """What each thread has to do for `query`, in the order of the threads."""
+        work: dict[Thread, list[int]] = {}
+        for block, cards in enumerate(self.cards):
+            if any(query.concerns(card.kind) for card in cards):
+                work.setdefault(self.homes[block], []).append(block)
+        return [Share(worker, blocks) for (worker, _), blocks in sorted(work.items())]
+
     def settle(self) -> bool:
         """Place, replace or move blocks as the cluster now demands. True if any were."""
         changed = False
@@ -49,29 +78,22 @@ class Placement:
             threads = [(worker, i) for worker, count in workers.items() for i in range(count)]
             self._drop({worker for worker, _ in self.homes.values()} - workers.keys())
             urgent = threads != self.threads or len(self.homes) < len(self.blocks)
-            if not urgent and (self.rounds < 3 or perf_counter() - self.reviewed < 0.25):
+            if not urgent and (self.rounds < 3 or perf_counter() - self.reviewed < REVIEW):
                 return changed
             self.threads = threads
-            moves = self._moves(urgent)
-            self.reviewed, self.rounds = perf_counter(), 0
-            if not moves:
-                return changed
-            changed = True
-            try:
+            if moves := self._moves(urgent):
+                changed = True
                 self._place(moves)
-            except Lost as lost:
-                self.lose(lost.workers, [b for b, (w, _) in moves.items() if w in lost.workers])
+            self.reviewed, self.rounds = perf_counter(), 0
 
-    def lose(self, workers: Collection[str], suspects: Sequence[int]) -> None:
-        """Give up the blocks on `workers`, which went while at work on the `suspects`."""
+    def lose(self, workers: Collection[str], at_work: Iterable[Share]) -> None:
+        """Give up the blocks on `workers`, and suspect those that they were at work on."""
         self._drop(workers)
-        self.losses[list(suspects)] += 1
+        self.losses[[b for worker, blocks in at_work if worker in workers for b in blocks]] += 1
         if (cursed := np.flatnonzero(self.losses >= MOST_LOSSES)).size:
-            names = list(dict.fromkeys(piece.name for b in cursed for piece in self.blocks[b]))
             raise MemberError(
-                f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {MOST_LOSSES} workers "
-                "in a row were lost on these. One may crash its process, exhaust its memory, or "
-                "depend on Dask data that no longer exists."
+                f"{self._names(cursed)}: {MOST_LOSSES} workers in a row were lost on this. It may "
+                "crash its process, exhaust its memory, or need Dask data that no longer exists."
             )
 
     def record(self, kind: str, blocks: Sequence[int], seconds: Sequence[float]) -> None:
@@ -80,13 +102,13 @@ class Placement:
         self.counts[kind] = seen = self.counts.get(kind, 0) + 1
         weight = 1.0 if seen <= 2 else max(1 / (seen - 1), 0.1)  # the first round is a cold one
         costs[blocks] += weight * (np.array(seconds) - costs[blocks])
-        self.losses[blocks] = 0
+        self.losses[:] = 0
         self.rounds += 1
 
     def _drop(self, workers: Collection[str]) -> None:
         for block in [block for block, (worker, _) in self.homes.items() if worker in workers]:
             del self.homes[block]
-            self.futures.pop(block).release()
+            self.link.release([self.futures.pop(block)])
 
     def _moves(self, urgent: bool) -> dict[int, Thread]:
         places = {thread: i for i, thread in enumerate(self.threads)}
@@ -101,7 +123,11 @@ class Placement:
             gain = before - span(costs, new, count)
             if gain < max(0.12 * before, 0.004, self.moving_time * len(moved) / 50):
                 return {}
-        return {int(block): self.threads[new[block]] for block in moved}
+        moves = {int(block): self.threads[new[block]] for block in moved}
+        if self.wary and (old < 0).any():
+            singly = {moves[block][0]: block for block in moves if old[block] < 0}
+            return {block: moves[block] for block in singly.values()}
+        return moves
 
     def _estimates(self) -> Array:
         if self.costs:
@@ -114,49 +140,52 @@ class Placement:
         return costs
 
     def _place(self, moves: dict[int, Thread]) -> None:
-        began, link = perf_counter(), self.link
-        built: dict[int, Future] = {}
-        checks: list[Future] = []
-        try:
-            for block, (worker, _) in moves.items():
-                pieces = self.blocks[block]
-                [parcel] = link.scatter([(worker, Parcel(pieces, self.space))])
-                lazy = [array for piece in pieces for array in piece.arrays if is_dask(array)]
-                arrays = link.compute(lazy, worker)
-                built[block] = link.submit("block", worker, build, parcel, *arrays)
-                checks.append(link.submit("describe", worker, describe, built[block]))
-                for future in (parcel, *arrays):
-                    future.release()
-            workers = {worker for worker, _ in moves.values()}
-            for block, check in zip(moves, checks, strict=True):
-                self.cards[block] = self._cards(block, check, workers)
-                if block in self.futures:
-                    self.futures[block].release()
-                self.homes[block], self.futures[block] = moves[block], built.pop(block)
-        finally:
-            for future in (*checks, *built.values()):
-                future.release()
+        """Make the moves, as far as their workers last. A block stays put until it has arrived."""
+        began = perf_counter()
+        lost: set[str] = set()
+        sent: dict[int, Sent] = {}
+        pending = dict(moves)
+        for block, home in moves.items():
+            if block in self.homes and self.homes[block][0] == home[0]:  # threads share memory
+                self.homes[block] = pending.pop(block)
+            elif home[0] not in lost:
+                try:
+                    sent[block] = self._send(block, home[0])
+                except Lost:
+                    lost.add(home[0])
+        for block, (built, cards) in sent.items():
+            if (worker := moves[block][0]) not in lost:
+                try:
+                    self.cards[block] = self._cards(block, cards, worker)
+                except Lost:
+                    lost.add(worker)
+                else:
+                    self.link.release([self.futures[block]] if block in self.futures else [])
+                    self.homes[block], self.futures[block] = pending.pop(block), built
+            self.link.release([built, cards] if worker in lost else [cards])
         self.moving_time = (perf_counter() - began) / len(moves)
+        self.lose(lost, [Share(worker, [block]) for block, (worker, _) in pending.items()])
 
-    def _cards(self, block: int, check: Future, workers: Collection[str]) -> list[Card]:
+    def _send(self, block: int, worker: str) -> Sent:
+        pieces, link = self.blocks[block], self.link
+        inputs = link.scatter([(worker, Parcel(pieces, self.space))])
         try:
-            return self.link.gather([check], workers)[0]
+            lazy = [array for piece in pieces for array in piece.arrays if is_dask(array)]
+            inputs += link.compute(lazy, worker)
+            return link.submit([Call(worker, build, inputs, describe)])[0]
+        finally:
+            link.release(inputs)
+
+    def _cards(self, block: int, cards: Future, worker: str) -> list[Card]:
+        try:
+            return self.link.gather([cards], [worker])[0]
         except (Lost, NoWorkers, MemberError, EmptyMember):
             raise
         except Exception as error:
-            name = self.blocks[block][0].name
-            raise MemberError(f"{name}: its data could not be computed: {error!r}") from error
+            raise MemberError(
+                f"{self._names([block])}: its data could not be computed: {error!r}"
+            ) from error
 
-
-def _group(pieces: Sequence[Piece], most: int) -> list[list[Piece]]:
-    """Blocks: a large or Dask-backed piece by itself, the rest dealt out within their group."""
-    blocks = []
-    for (_, alone), same in groupby(sorted(pieces, key=_company), _company):
-        listed = list(same)
-        count = len(listed) if alone else min(len(listed), most)
-        blocks += [listed[i::count] for i in range(count)]
-    return blocks
-
-
-def _company(piece: Piece) -> tuple[str, bool]:
-    return piece.group, piece.deferred or piece.numbers > BLOCK_NUMBERS / 4
+    def _names(self, blocks: Iterable[int]) -> str:
+        names = list(dict.fromkeys(piece.name for block in blocks for piece in self.blocks[block]))
+        return " or ".join(names[:8]) + " or another" * (len(names) > 8)

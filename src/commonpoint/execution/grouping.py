@@ -1,0 +1,32 @@
+"""Gathering a problem's pieces into blocks, the units that are placed and moved."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+
+from commonpoint.members.pieces import Piece, cut_up
+from commonpoint.problem import Problem
+from commonpoint.space import Space
+
+BLOCK_NUMBERS = 8_000_000  # 64 MB
+
+
+def blocks_of(problem: Problem, space: Space, threads: int) -> list[list[Piece]]:
+    """A large piece is a block by itself; the others are dealt out within their own list."""
+    # Several blocks a thread leave room for balancing, and for workers that join.
+    wanted = max(12, 4 * threads)
+    pieces = sorted(cut_up(problem, space, wanted, BLOCK_NUMBERS), key=_company)
+    blocks = []
+    for (_, large), same in groupby(pieces, _company):
+        listed = list(same)
+        count = len(listed) if large else min(len(listed), max(2 * wanted, _fewest(listed)))
+        blocks += [listed[i::count] for i in range(count)]
+    return blocks
+
+
+def _company(piece: Piece) -> tuple[str, bool]:
+    return piece.group, piece.numbers > BLOCK_NUMBERS / 4
+
+
+def _fewest(pieces: Sequence[Piece]) -> int:
+    return math.ceil(sum(piece.numbers for piece in pieces) / BLOCK_NUMBERS)

@@ -1,0 +1,90 @@
+"""Which workers a run can use, as the scheduler has it."""
+
+import asyncio
+import math
+from collections.abc import Collection, Coroutine
+from concurrent import futures as threads
+from time import perf_counter
+from typing import Any
+
+from distributed import Client
+
+from commonpoint.errors import NoWorkers
+
+POLL = 0.5  # seconds between looks at the list of workers
+PAUSE = 20.0  # seconds after which a worker that is short of memory counts as gone
+SILENCE = 30.0  # the least that a busy scheduler is waited for
+DISCONNECTED = "The connection to the scheduler was lost."
+
+
+class Roster:
+    """Looks at the cluster from the client's thread, and gives up on a scheduler that has gone."""
+
+    def __init__(self, client: Client, patience: float) -> None:
+        self.client: Any = client
+        self.patience = max(patience, SILENCE)
+        self.cutoff = math.inf  # the time at which to stop waiting for anything
+        self._workers: dict[str, int] = {}
+        self._paused: dict[str, float] = {}  # since when
+        self._looked = -math.inf
+
+    def workers(self, fresh: bool = False) -> dict[str, int]:
+        """The threads of each usable worker."""
+        now = perf_counter()
+        if fresh or now - self._looked >= POLL:
+            present, paused = self._ask()
+            self._paused = {worker: self._paused.get(worker, now) for worker in paused}
+            gone = {worker for worker, since in self._paused.items() if now - since > PAUSE}
+            self._workers = {w: n for w, n in sorted(present.items()) if w not in gone}
+            self._looked = perf_counter()
+        return self._workers
+
+    def missing(self, workers: Collection[str]) -> set[str]:
+        return set(workers) - self.workers(fresh=True).keys()
+
+    def expected_threads(self) -> int:
+        """The threads there will be once the jobs that wait in a queue have started."""
+        present = self.workers()
+        planned = len(getattr(self.client.cluster, "plan", ()))
+        return max(sum(present.values()), planned * max(present.values(), default=1))
+
+    def check(self) -> None:
+        if self.client.status != "running":
+            raise NoWorkers(DISCONNECTED)
+        if perf_counter() > self.cutoff:
+            raise NoWorkers("The cluster did not answer in time.")
+
+    def start(self, work: Coroutine[Any, Any, Any]) -> "threads.Future[Any]":
+        """Run `work` on the client's event loop, so that this thread is free to stop waiting."""
+        try:
+            self.check()
+            return asyncio.run_coroutine_threadsafe(work, self.client.loop.asyncio_loop)
+        except NoWorkers:
+            work.close()
+            raise
+
+    def _ask(self) -> tuple[dict[str, int], set[str]]:
+        pending, began = self.start(self._census()), perf_counter()
+        try:
+            while not threads.wait([pending], POLL).done:
+                self.check()
+                if perf_counter() - began > self.patience:
+                    raise NoWorkers("The scheduler has stopped answering.")
+            return pending.result()
+        # A client that is closing sets its `scheduler` to None.
+        except (OSError, AttributeError, threads.CancelledError) as error:
+            raise NoWorkers(DISCONNECTED) from error
+        finally:
+            pending.cancel()
+
+    async def _census(self) -> tuple[dict[str, int], set[str]]:
+        """The threads of the workers that are running or paused, and which are paused."""
+        scheduler = self.client.scheduler
+        present, running = await asyncio.gather(scheduler.ncores(), scheduler.ncores_running())
+        if present.keys() <= running.keys():
+            return running, set()
+        # A paused worker may recover; one that is retiring takes no task again. The answer that
+        # tells them apart is long, so it is asked for only now.
+        details = (await scheduler.identity())["workers"]
+        paused = {w: d["nthreads"] for w, d in details.items() if d["status"] == "paused"}
+        return running | paused, set(paused)

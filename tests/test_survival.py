@@ -1,0 +1,277 @@
+"""Workers come and go, and the run ends at the right answer or with a clear message."""
+
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import threading
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from clusters import (
+    METHODS,
+    QUIET,
+    START,
+    TIP,
+    Diary,
+    Disc,
+    Once,
+    assert_clean,
+    eventually,
+    lens,
+    pids,
+)
+from distributed import Client
+from distributed.core import Status
+from numpy.testing import assert_allclose
+
+from commonpoint import FixedPoint, Lazy, MemberError, Problem, project, sets, solve
+from commonpoint.execution import link, placement, roster
+from commonpoint.execution.local_cluster import local_client
+
+COUNTED = {"method": "hybrid", "tol": 0, "max_iter": 12, **QUIET}
+UNDISTURBED = solve(lens(), START, **COUNTED).x
+
+
+@pytest.fixture(scope="module")
+def own_client():
+    # Otherwise Dask closes a worker that happens to be restarting 15 s after an earlier death.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, local_client(2) as client:
+        yield client
+
+
+@pytest.fixture
+def client(own_client):
+    """Two workers that may be harmed. One that is killed is replaced within seconds."""
+    resize(own_client, 2)
+    yield own_client
+    assert_clean_when_settled(own_client)
+
+
+def resize(client, workers):
+    client.cluster.scale(workers)
+    client.cluster.sync(client.cluster._correct_state)
+    eventually(lambda: len(client.nthreads()) == workers)
+
+
+def assert_clean_when_settled(client):
+    eventually(lambda: len(client.nthreads()) == len(client.cluster.workers))
+    assert_clean(client)
+
+
+def at(nit, action):
+    """A callback that acts once."""
+
+    def callback(state):
+        if state.nit == nit:
+            action()
+
+    return callback
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_worker_killed_in_a_round_costs_nothing_but_time(client, tmp_path, method):
+    kill = Once(tmp_path / "killed", after=3)
+    options = COUNTED if method == "hybrid" else {"method": method, **QUIET}
+    result = solve(lens(kill), START, client=client, **options)
+    assert kill.marker.exists()
+    if method == "hybrid":
+        assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+    else:
+        assert result.success
+        assert_allclose(result.x, TIP, atol=1e-5)
+
+
+def test_a_worker_killed_between_rounds_with_long_vectors(client):
+    problem = Problem([sets.Balls(np.random.default_rng(0).normal(size=(12, 5000)), 75)])
+    x0, victim = np.full(5000, 3.0), min(pids(client))
+    kill = at(3, lambda: os.kill(victim, signal.SIGKILL))
+    result = solve(problem, x0, callback=kill, client=client, **COUNTED)
+    assert_allclose(result.x, solve(problem, x0, **COUNTED).x, atol=1e-10)
+
+
+def load(hook, member):
+    hook()
+    return member
+
+
+def test_a_worker_killed_in_a_loader(client, tmp_path):
+    kill, (first, *others) = Once(tmp_path / "killed"), lens().sets
+    result = project(START, [Lazy(load, kill, first), *others], client=client, **COUNTED)
+    assert kill.marker.exists()
+    assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+
+
+def test_a_worker_killed_while_it_computes_a_chunk(client, tmp_path):
+    kill, (*discs, polygon) = Once(tmp_path / "killed"), lens().sets
+    A = da.from_array(polygon.A, chunks=(4, 2))
+    A = A.map_blocks(lambda chunk: load(kill, chunk), meta=np.empty((0, 0)))
+    result = project(START, [*discs, sets.Linear(A, upper=1.6)], client=client, **COUNTED)
+    assert kill.marker.exists()
+    assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+
+
+def test_a_worker_killed_while_its_data_is_on_the_way(client, monkeypatch):
+    victims, scatter = client.run(os.getpid), link.Link.scatter
+
+    def kill_first(self, values):
+        if len(victims) == 2:
+            os.kill(victims.pop(values[0][0]), signal.SIGKILL)
+        return scatter(self, values)
+
+    monkeypatch.setattr(link.Link, "scatter", kill_first)
+    result = solve(lens(), START, client=client, **COUNTED)
+    assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+
+
+def test_all_the_workers_are_replaced(client, tmp_path):
+    diary, old = Diary(tmp_path / "calls"), pids(client)
+    kill = at(4, lambda: [os.kill(pid, signal.SIGKILL) for pid in old])
+    result = solve(lens(diary), START, callback=kill, client=client, **COUNTED)
+    assert diary.read()[0] in old
+    assert diary.read()[-1] not in old
+    assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+
+
+def test_a_worker_that_retires_is_not_waited_for(client, monkeypatch):
+    """It cannot hand over blocks that do not pickle, so it stays until the run lets go of them."""
+    monkeypatch.setattr(roster, "PAUSE", 1e6)
+    discs = [Lazy(lambda c: sets.Custom(Disc(c, threading.Lock().locked)), [i, 0]) for i in (0, 1)]
+    leaving = min(client.nthreads())
+    retirement = threading.Thread(target=client.retire_workers, args=[[leaving]])
+
+    def retire():
+        retirement.start()
+        eventually(lambda: leaving not in client.sync(client.scheduler.ncores_running))
+
+    result = project(START, discs, callback=at(3, retire), client=client, **COUNTED)
+    retirement.join()
+    assert result.workers == 1
+    assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+    resize(client, 0)  # the cluster does not replace a worker that left by itself
+
+
+@pytest.mark.parametrize(("patience", "workers"), [(1e6, 2), (0.2, 1)])
+def test_a_paused_worker_is_waited_for_but_not_for_long(client, monkeypatch, patience, workers):
+    monkeypatch.setattr(roster, "PAUSE", patience)
+
+    def set_status(status):
+        def change(dask_worker):
+            dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume
+            dask_worker.status = status
+
+        client.run(change, workers=[min(client.nthreads())])
+
+    def pause():
+        set_status(Status.paused)
+        if workers == 2:
+            threading.Timer(1.5, set_status, [Status.running]).start()
+
+    result = solve(lens(), START, callback=at(3, pause), client=client, **COUNTED)
+    set_status(Status.running)
+    assert result.workers == workers
+    assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("when", ["placed", "called"])
+def test_a_member_that_crashes_every_worker_is_named(client, monkeypatch, when):
+    monkeypatch.setattr(placement, "MOST_LOSSES", placement.WARY_LOSSES + 1)
+    harmless = [FixedPoint(Disc([0, 0])) for _ in range(4)]
+    fatal = Lazy(os._exit, 1) if when == "placed" else FixedPoint(lambda x: os._exit(1))
+    with pytest.raises(MemberError, match=r"^maps\[2\]: 3 workers in a row were lost"):
+        solve(Problem(maps=[*harmless[:2], fatal, *harmless[2:]]), START, client=client, **QUIET)
+
+
+def test_ctrl_c_in_a_round_returns_the_latest_point(client, tmp_path):
+    press = Once(tmp_path / "pressed", after=5, number=signal.SIGINT, victim=os.getpid())
+    result = solve(lens(press), START, client=client, **COUNTED | {"max_iter": 1000})
+    assert result.status == "interrupted"
+    expected = solve(lens(), START, **COUNTED | {"max_iter": result.nit})
+    assert_allclose([*result.x, result.residual], [*expected.x, expected.residual], atol=1e-12)
+
+
+def test_ctrl_c_does_not_wait_for_a_member_that_hangs(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(link, "GRACE", 0.2)
+    press = Once(tmp_path / "pressed", after=5, number=signal.SIGINT, victim=os.getpid())
+
+    def hang():
+        press()
+        while press.marker.exists() and not (tmp_path / "freed").exists():
+            time.sleep(0.05)
+
+    try:
+        assert solve(lens(hang), START, client=client, **COUNTED).status == "interrupted"
+    finally:
+        (tmp_path / "freed").touch()
+
+
+def test_local_workers_outlive_the_terminals_ctrl_c(client):
+    before = pids(client)
+    press = at(3, lambda: [os.kill(pid, signal.SIGINT) for pid in before])
+    solve(lens(), START, callback=press, client=client, **COUNTED)
+    assert pids(client) == before
+
+
+def test_with_no_workers_a_run_waits_and_then_says_so(client, tmp_path):
+    options = {"client": client, "checkpoint": tmp_path / "run.npz", **COUNTED}
+    drain = at(4, lambda: resize(client, 0))
+    result = solve(lens(), START, callback=drain, worker_timeout=1, **options)
+    assert (result.status, result.nit) == ("interrupted", 4)
+    assert "no workers for" in result.message
+    assert_allclose(result.x, solve(lens(), START, **COUNTED | {"max_iter": 4}).x, atol=1e-12)
+
+    never_began = solve(lens(), START, client=client, worker_timeout=0, **QUIET)
+    assert (never_began.status, list(never_began.x)) == ("interrupted", list(START))
+    assert solve(lens(), START, client=client, time_limit=0.2, **QUIET).status == "time_limit"
+
+    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+    assert "Interrupted" in solve(lens(), START, client=client, **QUIET).message
+
+    client.cluster.scale(1)
+    assert_allclose(solve(lens(), START, **options).x, UNDISTURBED, rtol=0, atol=1e-12)
+
+
+def test_an_adaptive_cluster_is_woken_and_a_worker_that_joins_gets_work(client, tmp_path):
+    resize(client, 0)
+    adaptive = client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=1000)
+    diary = Diary(tmp_path / "calls")
+    problem = Problem([sets.Custom(Disc([i / 5, 0], diary)) for i in range(6)])
+
+    def grow(state):
+        if state.nit == 2:
+            adaptive.stop()
+            resize(client, 2)
+        return len(set(diary.read())) == 2
+
+    options = COUNTED | {"max_iter": 2000}
+    result = solve(problem, START, callback=grow, client=client, **options)
+    assert set(diary.read()) == pids(client)
+    assert result.workers == 2
+    assert_allclose(result.x, solve(problem, START, **options | {"max_iter": result.nit}).x)
+
+
+def test_a_dead_scheduler_ends_the_run_with_the_latest_point(tmp_path):
+    script = """
+        import sys
+        from distributed import LocalCluster
+        from clusters import LOOPBACK
+
+        cluster = LocalCluster(1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK)
+        print(cluster.scheduler_address, flush=True)
+        sys.stdin.read()
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=os.path.dirname(__file__), **pipes) as cluster:
+        kill = Once(tmp_path / "killed", after=5)
+        with Client(cluster.stdout.readline().strip(), timeout=5, set_as_default=False) as client:
+            result = solve(lens(kill), START, client=client, **COUNTED)
+    assert result.status == "interrupted"
+    assert "scheduler" in result.message
+    assert result.nit > 0
+    assert_allclose(result.x, solve(lens(), START, **COUNTED | {"max_iter": result.nit}).x)
