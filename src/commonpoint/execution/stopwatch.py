@@ -60,12 +60,16 @@ class Stopwatch:
     def disturb(self) -> None:
         """Blocks were moved, so this iteration is no fair sample."""
         self.current.disturbed = True
+        self.alone.clear()  # times from before and after cannot be compared
+        self.together.clear()
 
     def run_alone(self, kind: str, threads: int) -> int:
         """How many of this round's threads should run one after another."""
+        if threads < 2 or kind not in self.together or kind in self.alone:
+            return 0  # a serial round needs a warm cluster, and a parallel round to follow it
         since = self.seen[kind] - self.last_serial[kind]
         due = since >= 10 and self.spent[kind] <= BUDGET * self.elapsed[kind]
-        return min(threads, SAMPLE) if threads > 1 and (self.seen[kind] == 1 or due) else 0
+        return min(threads, SAMPLE) if due or not self.ratios[kind] else 0
 
     def record(
         self, kind: str, wall: float, busy: Sequence[tuple[str, float]], alone: int, threads: int
@@ -73,8 +77,7 @@ class Stopwatch:
         """A round took `wall` seconds, of which each thread was `busy` for some."""
         lap, seconds = self.current, [s for _, s in busy]
         if threads != self.threads:
-            self.recent.clear()
-        self.threads = threads
+            self._resize(threads)
         self.seen[kind] += 1
         self.elapsed[kind] += wall
         lap.rounds += wall
@@ -88,11 +91,10 @@ class Stopwatch:
             self.last_serial[kind] = self.seen[kind]
             self.spent[kind] += wall * (1 - 1 / (alone + (alone < len(busy))))
             return
-        if kind in self.alone and not lap.disturbed:
-            count, spent = self.alone[kind]
-            self.ratios[kind].append(spent / (sum(seconds[:count]) or spent or 1))
-        self.alone.pop(kind, None)
         self.together[kind] = seconds
+        if kind in self.alone:
+            self.ratios[kind].append(self._compare(kind))
+            del self.alone[kind]
 
     def lap(self) -> None:
         """An iteration has ended."""
@@ -106,7 +108,7 @@ class Stopwatch:
             self.recent.append(lap)
 
     def timing(self) -> Timing:
-        lap, window = self.latest, _sum(self.recent) if self.recent else self.first
+        lap, window = self.latest, _sum(self.recent) if self.recent else self._whole()
         serial = self._serial_time(window)
         return Timing(
             working=lap.working,
@@ -121,7 +123,7 @@ class Stopwatch:
 
     def summary(self) -> dict[str, Any]:
         """The fields of `Result` that concern the cluster."""
-        total = self.total if self.total.wall else self.first
+        total = self._whole()
         serial = self._serial_time(total)
         return {
             "workers": self.threads,
@@ -129,6 +131,9 @@ class Stopwatch:
             "parallel_time": total.wall or None,
             "speedup_note": self._note(total, serial),
         }
+
+    def _whole(self) -> _Lap:
+        return self.total if self.total.wall else self.first
 
     def _serial_time(self, lap: _Lap) -> float | None:
         ratios = {kind: self._ratio(kind) for kind in lap.work}
@@ -142,10 +147,25 @@ class Stopwatch:
             return 1.0
         if self.ratios[kind]:
             return median(self.ratios[kind])
-        if kind in self.alone and kind in self.together:
-            count, spent = self.alone[kind]
-            return spent / (sum(self.together[kind][:count]) or spent or 1)
-        return None
+        return self._compare(kind) if kind in self.alone and kind in self.together else None
+
+    def _compare(self, kind: str) -> float:
+        """The time of some threads alone, over their time in the latest parallel round."""
+        count, spent = self.alone[kind]
+        together = sum(self.together[kind][:count])
+        return spent / together if together else 1.0
+
+    def _resize(self, threads: int) -> None:
+        """Another number of threads contends differently: close the books, and measure anew."""
+        total, serial = self.total, self._serial_time(self.total)
+        if serial is None:
+            self.total = _Lap()
+        else:
+            total.work.clear()
+            total.work[""] = serial - max(total.wall - total.rounds, 0.0)
+        self.threads = threads
+        for measured in (self.recent, self.ratios, self.alone, self.together):
+            measured.clear()
 
     def _note(self, lap: _Lap, serial: float | None) -> str:
         if serial is None or serial >= lap.wall:
