@@ -7,6 +7,28 @@ from commonpoint import VI, Problem, operators, sets
 
 COURNOT = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
 RIVER_BASIN = [21.144796, 16.027853, 2.725963]
+# The distance from the all-ones point to the feasible set, on which two other solvers agree.
+NETLIB = {
+    "afiro": 24.007983,
+    "sc50a": 3.0602323,
+    "adlittle": 256.63188,
+    "blend": 7.5457509,
+    "share2b": 79.948443,
+    "kb2": 5.9555543,
+    "stocfor1": 179.71938,
+    "israel": 1270.0518,
+    "boeing2": 1883.637,
+    "recipe": 44.353871,
+}
+# The published optima.
+MAROS_MESZAROS = {
+    "HS21": -99.96,
+    "HS118": 664.82045,
+    "KSIP": 0.57579794,
+    "AUG3DC": 771.26244,
+    "AUG3DCQP": 993.36215,
+    "YAO": 197.70426,
+}
 PLANTED_SIZES = [(100, 100, 1), (100, 50, 1), (100, 10, 5), (200, 10, 40), (1000, 500, 1)]
 
 
@@ -69,3 +91,29 @@ def sparse_rows(rows=40_000, size=10_000, entries=20, seed=0):
     A = sparse.csr_array((rng.normal(size=rows * entries), columns, pointers), shape=(rows, size))
     A.sum_duplicates()
     return A, np.sqrt(A.power(2).sum(axis=1)) * rng.uniform(0.1, 1, rows), rng.normal(size=size)
+
+
+def mps_rows(path):
+    """(A, lower, upper) of a model, its bounds included, read by HiGHS alone."""
+    import highspy
+
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.readModel(str(path))
+    lp = highs.getLp()
+    entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+    A = sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_))
+    A = sparse.vstack([A, sparse.eye_array(lp.num_col_)], format="csr")
+    return A, np.append(lp.row_lower_, lp.col_lower_), np.append(lp.row_upper_, lp.col_upper_)
+
+
+def diagonal_qp(path):
+    """(A, lower, upper, x0, w, c): the objective is c + ½‖x − x0‖² under the weights w."""
+    from scipy.io import loadmat
+
+    model = loadmat(path)
+    w = model["P"].diagonal()
+    q, lower, upper = (model[name].ravel().astype(float) for name in "qlu")
+    lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
+    least = model["r"].item() - q @ (q / w) / 2
+    return sparse.csr_array(model["A"]), lower, upper, -q / w, w, least

@@ -76,7 +76,7 @@ def _onto_smooth(level: Level, start: Array) -> Array | None:
     finder, p, patience = RootFinder(start.size), start, Patience(10 + min(start.size, 40))
     while (tangent := level.tangent_at(p)) is not None:
         normal, outside = tangent
-        g = p - start + max(outside + normal @ (start - p), 0.0) * normal
+        g = p - start + max(outside + normal.dot(start - p), 0.0) * normal
         if norm(g) <= 4 * EPS * (norm(p) + norm(start)) * finder.steepness:
             return p
         if patience.exhausted(norm(g)):

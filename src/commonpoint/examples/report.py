@@ -82,7 +82,7 @@ def report(name: str, workers: int, hold: bool) -> None:
         for line in (parallel.speedup_note if parallel else "", experiment.remark):
             print(line, end="\n" * bool(line))
         heavy = parallel is not None and not parallel.speedup_note
-        options = {"tol": experiment.tol, "client": client if heavy else None}
+        options: dict[str, Any] = {"tol": experiment.tol, "client": client if heavy else None}
         best = _finished(solve(experiment.problem, experiment.start, **options))
         print(
             f"\nThe default method ({best.method}): {best.status} after {best.nit} updates and "

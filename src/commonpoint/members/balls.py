@@ -83,7 +83,7 @@ class BallRows(FamilyPart):
         violations, distances = violations[outside], distances[outside]
         noise = (rounding(x) + EPS * distances.max()) * math.sqrt(len(violations))
         vector = (violations / distances) @ offsets[outside]
-        return Pull(worst, vector, violations @ violations, noise)
+        return Pull(worst, vector, violations.dot(violations), noise)
 
     def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
         old = y.reshape(self.centers.shape)
@@ -92,9 +92,11 @@ class BallRows(FamilyPart):
         violations = np.maximum(distances - self.radii, 0)
         new *= (step * violations / np.where(violations > 0, distances, 1))[:, None]
         gaps = _lengths(new - old) / step
-        support = np.einsum("ij,ij->", new, self.centers) + step * violations @ self.radii
         worst = self._worst(gaps[i := int(gaps.argmax())], i)
-        return Multiplier(worst, new.ravel(), new.sum(axis=0), support)
+        return Multiplier(worst, new.ravel(), new.sum(axis=0))
+
+    def _violations(self, x: Array) -> Array:
+        return _lengths(x - self.centers) - self.radii
 
     def _estimate(self, x: Array) -> tuple[Array, float]:
         """Each violation from ‖x‖² − 2c·x + ‖c‖², and how far cancellation may have moved it."""

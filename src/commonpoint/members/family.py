@@ -1,8 +1,10 @@
 """What the parts made of rows have in common."""
 
+from abc import abstractmethod
+
 import numpy as np
 
-from commonpoint.arrays import Indices
+from commonpoint.arrays import Array, Indices
 from commonpoint.members.part import SATISFIED, Ref, SetPart, Worst
 
 
@@ -28,6 +30,14 @@ class Numbering:
 
 class FamilyPart(SetPart):
     numbering: Numbering
+
+    def violated(self, x: Array, worst: Worst) -> list[Ref]:
+        rows = np.flatnonzero(self._violations(x) > 1e-9 * worst.residual)
+        return [self.numbering.ref(i) for i in rows.tolist()]
+
+    @abstractmethod
+    def _violations(self, x: Array) -> Array:
+        """The distance to each set; inside it, minus the distance to its edge."""
 
     def _worst(self, violation: float, i: int) -> Worst:
         return Worst(float(violation), self.numbering.ref(int(i))) if violation > 0 else SATISFIED

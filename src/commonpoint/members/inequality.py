@@ -69,7 +69,7 @@ class Inequality(Part):
         vector = move - step * (here.value - there.value)
         residual = max(norm(move), norm(here.point - there.point) / SHARE)
         noise = 2 * EPS * (norm(x) + step * norm(here.value))
-        return Pull(Worst(residual, self.ref), vector, max(vector @ move, 0.0), noise, step)
+        return Pull(Worst(residual, self.ref), vector, max(vector.dot(move), 0.0), noise, step)
 
     def find_step(self, here: Sample, length: float) -> float:
         """SHARE / L, with L from a few steps of power iteration on K. 0 if A is zero here."""

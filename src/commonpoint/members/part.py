@@ -74,12 +74,11 @@ class Offer(NamedTuple):
 
 
 class Multiplier(NamedTuple):
-    """A new multiplier y: it is normal to the set at a point p."""
+    """A new multiplier y: it is normal to the set at a point near x."""
 
     worst: Worst  # at least the distance to the set
     y: Array
     force: Array  # y as a vector of the space
-    support: float  # ⟨force, p⟩: no point of the set gives more
 
 
 class Part(ABC):
@@ -105,6 +104,10 @@ class Part(ABC):
     def worst(self, x: Array, length: float) -> Worst:
         return self.pull(x, length, 0.0).worst
 
+    def violated(self, x: Array, worst: Worst) -> list[Ref]:
+        """The members in this part that x violates, given the worst of them."""
+        return [worst.ref]
+
     def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
         """At most `count` constraints, the most violated first in line."""
         pull = self.pull(x, length, step)
@@ -113,7 +116,7 @@ class Part(ABC):
             return Offer(pull.worst, step=pull.step)
         tilt, depth = pull.noise / size, pull.depth / size - pull.noise
         normal = pull.vector / size
-        return Offer(pull.worst, self._cut(normal, normal @ x - depth, tilt), step=pull.step)
+        return Offer(pull.worst, self._cut(normal, normal.dot(x) - depth, tilt), step=pull.step)
 
     def _cut(self, normal: Array, upper: float, tilt: float) -> Cuts:
         lower, high, tilts, exact = np.array([[-np.inf], [upper], [tilt], [0.0]])

@@ -43,7 +43,7 @@ class Rows(FamilyPart):
         return self._worst(violations[i := int(violations.argmax())], i)
 
     def furthest(self, x: Array) -> tuple[Worst, Array]:
-        worst = self._violations(x).argmax(keepdims=True)
+        worst = np.array([self._violations(x).argmax()])
         cut = self._cuts(worst)
         value = cut.normals[0] @ x
         excess = value - min(max(value, cut.lower[0]), cut.upper[0])
@@ -59,7 +59,9 @@ class Rows(FamilyPart):
         excess = self._excess(self.A @ self.space.outward(x))
         i = int(np.abs(excess).argmax())
         noise = rounding(x) * np.sqrt(np.count_nonzero(excess))
-        return Pull(self._worst(abs(excess[i]), i), self._combine(excess), excess @ excess, noise)
+        return Pull(
+            self._worst(abs(excess[i]), i), self._combine(excess), excess.dot(excess), noise
+        )
 
     def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
         values = self.A @ self.space.outward(x)
@@ -68,10 +70,9 @@ class Rows(FamilyPart):
         y = step * self.scale * (shifted - nearest)
         gaps = np.abs(values - nearest) * self.scale
         worst = self._worst(gaps[i := int(gaps.argmax())], i)
-        return Multiplier(worst, y, self._combine(y), (y * self.scale) @ nearest)
+        return Multiplier(worst, y, self._combine(y))
 
     def _violations(self, x: Array) -> Array:
-        """The distance to each row's slab; inside it, minus the distance to its edge."""
         values = self.A @ self.space.outward(x)
         below = self.lower - values if self.two_sided else None
         values -= self.upper

@@ -11,6 +11,7 @@ from commonpoint.members.family import Numbering
 from commonpoint.members.part import (
     SATISFIED,
     Card,
+    Kind,
     Multiplier,
     Offer,
     Pull,
@@ -28,7 +29,7 @@ from commonpoint.space import Space
 class Projected(SetPart):
     """A set known by its projection."""
 
-    kind = "set"
+    kind: Kind = "set"
 
     def __init__(self, convex: ConvexSet, space: Space) -> None:
         self.given, self.space = convex, space
@@ -66,13 +67,15 @@ class Projected(SetPart):
         if (size := norm(x - nearest)) <= 1e-3 * back:
             return Offer(worst)
         normal = (x - nearest) / size
-        return Offer(worst, self._cut(normal, normal @ nearest + rounding(x), rounding(x) / size))
+        return Offer(
+            worst, self._cut(normal, normal.dot(nearest) + rounding(x), rounding(x) / size)
+        )
 
     def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
         shifted = x + y / step
         nearest = self.project(shifted)
         y = step * (shifted - nearest)
-        return Multiplier(Worst(norm(x - nearest), self.ref), y, y, y @ nearest)
+        return Multiplier(Worst(norm(x - nearest), self.ref), y, y)
 
     @cached_property
     def _polyhedron(self) -> Rows:
@@ -122,7 +125,7 @@ class Level(Projected):
         if not (distance := pull.worst.residual):
             return Offer(pull.worst)
         normal = pull.vector / distance
-        return Offer(pull.worst, self._cut(normal, normal @ x - distance + pull.noise, 0.0))
+        return Offer(pull.worst, self._cut(normal, normal.dot(x) - distance + pull.noise, 0.0))
 
     def _value(self, x: Array) -> float:
         value = self.f(self.space.outward(x)).item()

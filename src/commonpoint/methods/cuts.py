@@ -73,7 +73,7 @@ def _is_optimal(task: Task, pool: Pool, residual: float, stuck: bool) -> bool:
         return False
     if excess <= 8 * task.rounding(pool.x) or (stuck and distance <= task.accuracy * scale):
         return True
-    conditioning = max(1.0, pressures @ pool.cuts.exact / distance) if distance else 1.0
+    conditioning = max(1.0, pressures.dot(pool.cuts.exact) / distance) if distance else 1.0
     at_limit = stuck or task.cards("vi", "map")  # whose cuts turn to noise near the answer
     return excess * conditioning <= (1e3 if at_limit else 1) * task.accuracy**2 * scale
 

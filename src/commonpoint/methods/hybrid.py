@@ -183,7 +183,7 @@ class _Subgradient(_Furthest):
     def ask(self, part: SetPart | Inequality, own: float | None) -> Candidate:
         x = self.x
         if part.kind != "vi":
-            return Candidate(*part.furthest(x), {})  # type: ignore[union-attr]
+            return Candidate(*part.furthest(x), {})
         assert isinstance(part, Inequality)
         at_x = part.at(x)
         step = (None if self.fixed else own) or self.step

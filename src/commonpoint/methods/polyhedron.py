@@ -94,7 +94,7 @@ def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) 
     for _ in range(3):  # the reduction is accurate only for an answer of norm about 1
         u = nnls(np.vstack([G.T, (h + rounding / 2) / reach]), goal, maxiter=50 * len(h))[0]
         u /= u.sum()
-        weights = np.bincount(rows, signs * u, len(normals))
+        weights = np.bincount(rows, signs * u, len(normals)).astype(float)
         gap, size = -float(h @ u), norm(u @ G)
         if size <= 1e-13:
             return Empty(weights, gap)

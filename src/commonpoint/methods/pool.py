@@ -97,7 +97,7 @@ class Pool:
         wherever this ends.
         """
         x, x0, held = self.x, self.task.x0, self.sphere_multipliers
-        most = min(np.count_nonzero(held) + self.spare, self.capacity)
+        most = min(int(np.count_nonzero(held)) + self.spare, self.capacity)
         keep = largest(np.where(held > 0, np.inf, outside(self.spheres, x)), most)
         spheres = _stack([take(self.spheres, keep), new])
         mu = np.concatenate([held[keep], np.zeros(len(new.refs))])
@@ -126,18 +126,21 @@ class Pool:
     def _make_room(self, proof: Empty) -> Stall | None:
         """Widen the cuts if they conflict by less than the tolerance. Otherwise give a verdict."""
         task, cuts, weights = self.task, self.cuts, np.abs(proof.weights)
-        gap, scale = self.slack + proof.gap, task.scale(self.x) or self.slack + proof.gap
-        rounding = task.rounding(self.x) + 4 * EPS * gap
+        gap, involved = self.slack + proof.gap, weights > 1e-12
+        # Just before cuts conflict, x flies far out. Its size then says nothing of theirs.
+        sides = np.where(proof.weights > 0, cuts.upper, cuts.lower)[involved]
+        size = min(norm(self.x), task.start_size + float(np.abs(sides).max()))
+        scale = min(task.scale(self.x), max(size, 1.0)) or gap
+        rounding = 4 * EPS * (size + task.start_size + gap)
         allowed = max(task.tol * scale, 1e3 * rounding)
         if gap < 0.99 * allowed:
             self.slack = min(2 * gap + rounding, (gap + allowed) / 2)
             return None
-        involved = weights > 1e-12
         # A solution v would have gap ≤ |⟨Σ weights·normals, v⟩|, up to the normals' own error.
-        leak = norm(proof.weights @ cuts.normals) + weights @ cuts.tilt + 4 * EPS
-        radius = gap / leak - task.start_size - norm(self.x)
+        leak = norm(proof.weights @ cuts.normals) + weights.dot(cuts.tilt) + 4 * EPS
+        radius = gap / leak - task.start_size - size
         inexact = cuts.tilt[involved].any() and gap < 1e-6 * scale
-        if inexact or radius < 10 * norm(self.x - task.x0):
+        if inexact or radius < 10 * (size + task.start_size):
             return disagreement(gap)
         raise Infeasible(cuts.refs[involved], radius)
 
@@ -153,7 +156,7 @@ def outside(spheres: Spheres, x: Array) -> Array:
 
 
 def take(table: Table, rows: Any) -> Table:
-    return type(table)(*[column[rows] for column in table])
+    return _like(table, [column[rows] for column in table])
 
 
 def join(tables: Iterable[Table | None]) -> Table | None:
@@ -161,16 +164,20 @@ def join(tables: Iterable[Table | None]) -> Table | None:
     return _stack(present) if present else None
 
 
+def _like(table: Table, columns: list[Any]) -> Table:
+    return type(table)(*columns)
+
+
 def _stack(tables: list[Table]) -> Table:
     if len(full := [table for table in tables if len(table.refs)] or tables[:1]) == 1:
         return full[0]
-    return type(full[0])(*[np.concatenate(column) for column in zip(*full, strict=True)])
+    return _like(full[0], [np.concatenate(column) for column in zip(*full, strict=True)])
 
 
 def _restore(empty: Table, saved: Saved) -> Table:
     prefix = type(empty).__name__
     columns = zip(empty._fields, empty, strict=True)
-    return type(empty)(*[saved.get(f"{prefix}.{field}", column) for field, column in columns])
+    return _like(empty, [saved.get(f"{prefix}.{field}", column) for field, column in columns])
 
 
 def _unseen(refs: Indices, seen: Indices) -> Any:

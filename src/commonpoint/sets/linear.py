@@ -50,7 +50,7 @@ class Halfspace(ConvexSet):
 
         def project(x: Array) -> Array:
             for _ in range(2):  # the second pass removes what a distant x left in rounding
-                value = a @ x
+                value = float(a @ x)
                 x = x - (value - min(max(value, lower), upper)) * direction
             return x
 

@@ -1,0 +1,44 @@
+"""Run the benchmarks, print their tables as Markdown, and write their plots."""
+
+import argparse
+import os
+import platform
+from importlib import import_module, metadata
+from pathlib import Path
+
+SECTIONS = {
+    "peers": "beside other solvers, to the same error",
+    "losses": "small problems, and any feasible point",
+    "paper": "the published method: its loop, and the methods before it",
+    "growth": "time and memory as the data grow",
+    "cluster": "speedup, overhead, monitoring, and a prediction",
+    "large": "4 GB of rows made on the workers",
+}
+ON_REQUEST = {"endurance": "memory over 5,000 rounds on those 4 GB (a quarter of an hour)"}
+PACKAGES = "commonpoint numpy scipy distributed daqp piqp osqp clarabel scs pyproximal suppy"
+
+
+def main() -> None:
+    known = SECTIONS | ON_REQUEST
+    listing = "\n".join(f"  {name:10} {text}" for name, text in known.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", default=list(SECTIONS), metavar="SECTION")
+    parser.add_argument("--plots", type=Path, default=Path("build/benchmarks"), metavar="FOLDER")
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(known):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    for name in ("OMP", "OPENBLAS", "MKL", "RAYON"):  # before any of them is loaded
+        os.environ[f"{name}_NUM_THREADS"] = "1"
+    args.plots.mkdir(parents=True, exist_ok=True)
+    print(f"{os.cpu_count()} cores, {platform.machine()}, one BLAS thread.")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES.split())
+    print(f"Python {platform.python_version()}, {versions}.")
+    for section in args.sections:
+        print(f"\n## {section}: {known[section]}", flush=True)
+        import_module(f"benchmarks.{section}").run(args.plots)
+
+
+if __name__ == "__main__":
+    main()
