@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -22,3 +23,14 @@ def client():
     """Two worker processes."""
     with local_client(2) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def slurm():
+    """A real SLURM on this machine. `sbatch` finds it through the environment."""
+    script = runpy.run_path(str(ROOT / "deploy" / "local_slurm.py"))
+    if reason := script["obstacle"]():
+        required = "slurm" in os.environ.get("COMMONPOINT_REQUIRE", "")
+        (pytest.fail if required else pytest.skip)(reason)
+    with script["local_slurm"]() as configuration:
+        yield configuration
