@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from commonpoint.arrays import Array
 from commonpoint.files.archive import read_archive, write_archive
 from commonpoint.files.atomic import check_writable
 from commonpoint.files.fingerprint import Identify
@@ -33,7 +34,7 @@ class Checkpoint:
             "method": method,
             "nearest": task.nearest,
         }
-        self.values: Any = None  # the functions' part of the fingerprint
+        self.values: Array | None = None  # the functions' part of the fingerprint
         self.stored: tuple[int, History, Iterate] | None = None
         self.next_save = perf_counter() + interval
         if os.path.exists(path):
@@ -46,7 +47,9 @@ class Checkpoint:
         values = values.reshape(-1, 2)
         if self.stored is not None:
             same = digest == self.stored_digest and values.shape == self.stored_values.shape
-            if not same or (abs(values - self.stored_values) > 1e-7 * values[:, :1]).any():
+            # Another machine may round differently, and a value near 0 may be nothing else.
+            slack = 1e-7 * values[:, :1] + 1e-13 * self.task.start_size
+            if not same or (abs(values - self.stored_values) > slack).any():
                 raise self._refusal("another problem")
         self.meta["digest"], self.values = digest, values
 
@@ -54,7 +57,7 @@ class Checkpoint:
         return perf_counter() >= self.next_save
 
     def save(self, nit: int, history: History, iterate: Iterate) -> None:
-        if self.values is None:
+        if self.values is None:  # not verified, so the file may be another run's
             return
         meta = self.meta | {"nit": nit, "residual": iterate.worst.residual, "by": iterate.method}
         arrays = {"x": iterate.x, "values": self.values}
@@ -68,6 +71,12 @@ class Checkpoint:
 
     def _read(self) -> None:
         meta, arrays = read_archive(self.path, KIND, VERSION)
+        try:
+            self._adopt(meta, arrays)
+        except KeyError as error:
+            raise ValueError(f"{self.path}: damaged; the checkpoint has no {error}.") from None
+
+    def _adopt(self, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
         if meta["start"] != self.meta["start"]:
             raise self._refusal("another problem (its start or weights differ)")
         if (meta["method"], meta["nearest"]) != (self.meta["method"], self.meta["nearest"]):

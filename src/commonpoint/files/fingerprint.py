@@ -3,7 +3,7 @@
 Data are hashed exactly. A function cannot be, so its values at a few points stand for it.
 """
 
-import zlib
+import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -31,22 +31,22 @@ class Identify(Query[Fingerprint]):
 
     def ask(self, part: Part, own: None) -> Fingerprint:
         if isinstance(part, Rows | BallRows):
-            rows = isinstance(part, Rows)
-            arrays = [getattr(part, name) for name in (_ROWS if rows else _BALLS)]
-            return Fingerprint(
-                _hash_rows(arrays, part.numbering.refs(np.arange(len(arrays[1])))), {}
-            )
+            return Fingerprint(_hash_family(part), {})
         # A fixed formula: a random generator's stream may change between releases of NumPy.
         wave = np.sin(1.0 + 2.0 * np.arange(self.x0.size) ** 1.5)
         aside = (0.1 + np.abs(wave)) * np.maximum(np.abs(self.x0), 0.1)
         values = []
-        for x in (self.x0, self.x0 + aside):
-            for image in _images(part, x):
+        for x in (self.x0, self.x0 + aside, self.x0 - 3 * aside * np.sign(wave)):
+            try:
+                images = _images(part, x)
+            except ValueError:  # the run itself may never come here, so this must not end it
+                images = [np.zeros_like(x)]
+            for image in images:
                 values += [norm(image), float(image @ wave) / norm(wave)]
-        text = f"{part.ref[0]} {part.kind} {part.card().kappa}".encode()
+        digest = hashlib.sha256(f"{part.ref[0]} {part.kind} {part.card().kappa}".encode())
         for array in _numbers(part.given):
-            text = zlib.crc32(array.tobytes(), zlib.crc32(text)).to_bytes(4)
-        return Fingerprint(zlib.crc32(text), {part.ref[0]: values})
+            digest.update(np.ascontiguousarray(array).data)
+        return Fingerprint(int.from_bytes(digest.digest()[:8]), {part.ref[0]: values})
 
     def merge(self, answers: Iterable[Fingerprint]) -> Fingerprint:
         digest, values = Fingerprint(0, {})
@@ -54,9 +54,6 @@ class Identify(Query[Fingerprint]):
             digest = (digest + answer.digest) % MODULUS
             values.update(answer.values)
         return Fingerprint(digest, values)
-
-
-_ROWS, _BALLS = ("A", "lower", "upper"), ("centers", "radii")
 
 
 def _images(part: Any, x: Array) -> Iterable[Array]:
@@ -69,27 +66,38 @@ def _images(part: Any, x: Array) -> Iterable[Array]:
 
 
 def _numbers(value: Any) -> Iterator[Array]:
-    """The data in one of this package's own objects, in the order of its attributes' names."""
+    """The data in one of this package's own objects, in the order of its attributes' names.
+
+    Private attributes are left out, so that a cache does not make a member look new.
+    """
     if isinstance(value, np.ndarray | float):
         yield np.asarray(value, dtype="<f8")
     elif is_sparse(value):
-        yield from (np.asarray(a, dtype="<f8") for a in (value.data, value.indices, value.indptr))
+        ordered = value.sorted_indices()  # SciPy sorts them in place whenever it sees fit
+        for array in (ordered.data, ordered.indices, ordered.indptr):
+            yield np.asarray(array, dtype="<f8")
     elif isinstance(value, list):
         for item in value:
             yield from _numbers(item)
     elif type(value).__module__.startswith(_OWN):
-        for _, item in sorted(vars(value).items()):
-            yield from _numbers(item)
+        for name, item in sorted(vars(value).items()):
+            if not name.startswith("_"):
+                yield from _numbers(item)
 
 
 _OWN = ("commonpoint.sets", "commonpoint.operators", "commonpoint.problem")
 
 
-def _hash_rows(arrays: list[Matrix], refs: Any) -> int:
+def _hash_family(part: Rows | BallRows) -> int:
     """A sum over the entries, each mixed with its place, so that slices add up to the whole."""
+    arrays: tuple[Matrix, ...] = (
+        (part.A, part.lower, part.upper) if isinstance(part, Rows) else (part.centers, part.radii)
+    )
     matrix, *vectors = arrays
+    refs = part.numbering.refs(np.arange(matrix.shape[0]))
     rows = _mix(_mix(refs[:, 0].astype(np.uint64)) + refs[:, 1].astype(np.uint64))
     total = sum(_hash(vector, rows + np.uint64(i)) for i, vector in enumerate(vectors))
+    # Strips of about 100,000 entries keep the temporaries small.
     rows, stride = _mix(rows), max(1, 100_000 * matrix.shape[0] // max(matrix.size, 1))
     for start in range(0, len(rows), stride):
         strip, places = matrix[start : start + stride], rows[start : start + stride]
