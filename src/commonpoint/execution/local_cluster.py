@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 
 DASHBOARD_PORT = 8787
 # Dask's default makes glibc return memory at once, so NumPy's temporaries fault in anew each time.
+# With none, a worker allocates as the client does, and their times can be compared.
 MALLOC_TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
@@ -35,11 +36,13 @@ def local_client(workers: int) -> Iterator[Client]:
 
 
 def dask_setup(worker: object) -> None:
-    """Dask calls this in each new worker.
-
-    Ctrl-C reaches every process of a terminal, and the client still needs its workers.
-    """
+    """Dask calls this in each new worker."""
+    # Ctrl-C reaches every process of a terminal, and the client still needs its workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A heartbeat that crosses the cluster's shutdown would end a good run with a traceback.
+    logging.getLogger("distributed.worker").addFilter(
+        lambda record: "during heartbeat" not in str(record.msg)
+    )
 
 
 def _port() -> int:
