@@ -29,7 +29,7 @@ from scipy import sparse
 
 from commonpoint import VI, FixedPoint, Hybrid, Lazy, MemberError, Problem, project, sets, solve
 from commonpoint.execution import placement
-from commonpoint.execution.block import Parcel, Reply
+from commonpoint.execution.block import Parcel, Reply, answer, build, describe
 from commonpoint.execution.link import Link
 from commonpoint.execution.local_cluster import local_client
 from commonpoint.members.pieces import cut_up
@@ -44,9 +44,9 @@ def traffic(monkeypatch):
     def spy(name):
         real = getattr(Link, name)
 
-        def method(link, given, *rest):
-            returned = real(link, given, *rest)
-            log[name].append(returned if name == "gather" else list(given))
+        def method(link, *given):
+            returned = real(link, *given)
+            log[name].append(returned if name == "gather" else given)
             return returned
 
         monkeypatch.setattr(Link, name, method)
@@ -84,7 +84,7 @@ def test_a_worker_with_several_threads_gets_a_task_for_each(traffic):
         Client(cluster, set_as_default=False) as client,
     ):
         points, result = iterates(problem, x0, 8, client=client)
-    assert result.workers == max(map(len, traffic["submit"])) == 3
+    assert result.workers == max(len(calls) for _, calls, _ in traffic["submit"]) == 3
     assert_allclose(points, iterates(problem, x0, 8)[0], rtol=0, atol=1e-11)
 
 
@@ -101,10 +101,10 @@ def test_every_method_finds_the_same_point_on_two_workers(client, method):
 
 @pytest.mark.parametrize("method", ["cuts", "path"])
 def test_inequalities_and_maps_are_solved_on_two_workers(client, method):
-    problem, x0, answer = mixed()
+    problem, x0, expected = mixed()
     result = solve(problem, x0, method=method, tol=1e-6, client=client, **QUIET)
     assert result.success
-    assert_allclose(result.x, answer, atol=1e-3)
+    assert_allclose(result.x, expected, atol=1e-3)
 
 
 def test_the_dual_method_takes_sets_only(client):
@@ -151,16 +151,12 @@ def test_block_data_moves_once_and_a_round_is_one_task_a_thread(client, traffic)
     moved = client.run(between_workers)
     _, result = iterates(Problem([sets.Linear(A, upper=1)]), np.ones(20), 20, client=client)
 
-    parcels = [parcel for sent in traffic["scatter"] for _, parcel in sent]
+    parcels = [parcel for (sent,) in traffic["scatter"] for _, parcel in sent]
     sizes = [b.nbytes for parcel in parcels for _, _, buffers in parcel.packed for b in buffers]
     assert sum(sizes) == A.nbytes
     assert client.run(between_workers) == moved
-    calls = [call for calls in traffic["submit"] for call in calls]
-    assert Counter(call.function.__name__ for call in calls) == {
-        "build": len(parcels),
-        "answer": 2 * result.rounds,
-    }
-    assert not any(call.digest for call in calls if call.function.__name__ == "answer")
+    tasks = Counter((work, digest) for work, calls, digest in traffic["submit"] for _ in calls)
+    assert tasks == {(build, describe): len(parcels), (answer, None): 2 * result.rounds}
 
 
 def test_only_the_winner_travels_when_vectors_are_long(client, traffic):

@@ -9,7 +9,7 @@ from distributed import Client
 
 from commonpoint.execution.block import Message, Reply, answer, brief
 from commonpoint.execution.executor import Answer, Candidate, Executor, Own, Query
-from commonpoint.execution.link import Call, Future, Link, Lost
+from commonpoint.execution.link import Future, Link, Lost
 from commonpoint.execution.placement import Placement, Share, one_at_a_time
 from commonpoint.execution.stopwatch import Stopwatch
 from commonpoint.problem import Problem
@@ -110,13 +110,11 @@ class _Attempt:
         if max(message.nbytes for message in messages) > LONG:
             messages = self.link.scatter(list(zip(workers, messages, strict=True)))
             self.futures += messages
-        held, digest = self.placement.futures, brief if self.winner_only else None
-        sent = self.link.submit(
-            [
-                Call(worker, answer, [message, *(held[block] for block in blocks)], digest)
-                for (worker, blocks), message in zip(wave, messages, strict=True)
-            ]
-        )
+        calls = [
+            (worker, [message, *(self.placement.futures[block] for block in blocks)])
+            for (worker, blocks), message in zip(wave, messages, strict=True)
+        ]
+        sent = self.link.submit(answer, calls, brief if self.winner_only else None)
         self.futures += [future for pair in sent for future in pair]
         replies = self.link.gather([pair.brief for pair in sent], workers)
         self.done += zip(wave, (pair.whole for pair in sent), replies, strict=True)

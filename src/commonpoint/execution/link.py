@@ -5,11 +5,14 @@ import secrets
 from collections.abc import Callable, Collection, Coroutine, Iterable, Sequence
 from concurrent import futures as threads
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from time import perf_counter, sleep
 from typing import Any, NamedTuple, TypeAlias
 
+import dask
 import distributed
+from dask.utils import apply
 from distributed import Client, KilledWorker
 
 from commonpoint.errors import NoWorkers
@@ -17,6 +20,8 @@ from commonpoint.execution.block import Failure
 from commonpoint.execution.roster import PAUSE, POLL, Roster
 
 Future: TypeAlias = "distributed.Future[Any]"  # quoted, as older releases cannot subscript it
+Function = Callable[..., Any]
+Call = tuple[str, list[Any]]  # a worker, and the arguments for a task on it
 
 GRACE = 5.0  # seconds that an interrupted run gets to measure its last point
 LOSSES = (threads.CancelledError, asyncio.CancelledError, KilledWorker)
@@ -27,15 +32,6 @@ class Lost(Exception):
 
     def __init__(self, workers: Collection[str]) -> None:
         self.workers = set(workers)
-
-
-class Call(NamedTuple):
-    """`function(*args)` on `worker`. With a `digest`, a second task applies that to the result."""
-
-    worker: str
-    function: Callable[..., Any]
-    args: Sequence[Any]
-    digest: Callable[[Any], Any] | None = None
 
 
 class Sent(NamedTuple):
@@ -80,15 +76,22 @@ class Link:
         """From now on, wait briefly for answers and not at all for workers."""
         self.patience, self.roster.cutoff = 0.0, perf_counter() + GRACE
 
-    def submit(self, calls: Sequence[Call]) -> list[Sent]:
+    def submit(
+        self, function: Function, calls: Sequence[Call], digest: Function | None = None
+    ) -> list[Sent]:
+        """Start `function` on each call's worker, and then any `digest` on its result."""
+        workers = [worker for worker, _ in calls]
+
         # A client holds back for 10 ms whatever follows a message. From its own event loop, all
         # these tasks and the release of the last ones leave as one.
         async def together() -> list[Sent]:
             spent, self._spent = self._spent, []
             self.release(spent)
-            return [self._send(call) for call in calls]
+            wholes = self._pin(function, workers, [args for _, args in calls])
+            briefs = self._pin(digest, workers, [[whole] for whole in wholes]) if digest else wholes
+            return list(map(Sent, wholes, briefs))
 
-        return self._wait(together(), {call.worker for call in calls})
+        return self._wait(together(), workers)
 
     def compute(self, arrays: Sequence[Any], worker: str) -> list[Future]:
         """Compute Dask arrays, on `worker` if it lasts."""
@@ -157,13 +160,12 @@ class Link:
             with suppress(Exception):
                 self.roster.start(dropped()).result(2.0)
 
-    def _send(self, call: Call) -> Sent:
-        whole = self._pin(call.worker, call.function, *call.args)
-        return Sent(whole, self._pin(call.worker, call.digest, whole) if call.digest else whole)
-
-    def _pin(self, worker: str, function: Callable[..., Any], *args: Any) -> Future:
-        key = self._key(function.__name__)
-        return self._hold(self.client.submit(function, *args, key=key, workers=[worker]))
+    def _pin(self, function: Function, workers: list[str], args: list[list[Any]]) -> list[Future]:
+        # One graph for all: the scheduler spends time on each, and keeps a note of it for good.
+        homes = {self._key(function.__name__): [worker] for worker in workers}
+        with dask.annotate(workers=homes.get):
+            futures = self.client.map(partial(apply, function), args, key=list(homes))
+        return [self._hold(future) for future in futures]
 
     def _hold(self, future: Future) -> Future:
         self._held.add(future)

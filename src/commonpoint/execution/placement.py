@@ -13,7 +13,7 @@ from commonpoint.execution.balance import balance, span
 from commonpoint.execution.block import Parcel, build, describe
 from commonpoint.execution.executor import Query
 from commonpoint.execution.grouping import blocks_of
-from commonpoint.execution.link import Call, Future, Link, Lost, Sent
+from commonpoint.execution.link import Future, Link, Lost, Sent
 from commonpoint.members.part import Card
 from commonpoint.problem import Problem
 from commonpoint.space import Space
@@ -172,7 +172,7 @@ class Placement:
         try:
             lazy = [array for piece in pieces for array in piece.arrays if is_dask(array)]
             inputs += link.compute(lazy, worker)
-            return link.submit([Call(worker, build, inputs, describe)])[0]
+            return link.submit(build, [(worker, inputs)], describe)[0]
         finally:
             link.release(inputs)
 
