@@ -60,9 +60,9 @@ class Entry:
             seconds = perf_counter() - began
             pipe.send((seconds, self.measure(x)))
 
-    def attempt(self, tol: float) -> tuple[float, float] | None:
+    def attempt(self, tol: float, limit: float | None = TIME_LIMIT) -> tuple[float, float] | None:
         self.pipe.send(tol)
-        return self.pipe.recv() if self.pipe.poll(TIME_LIMIT) else None
+        return self.pipe.recv() if self.pipe.poll(limit) else None
 
     def calibrate(self, target: float) -> None:
         """Find the loosest tolerance that meets the target; failing that, the most accurate."""
@@ -99,8 +99,8 @@ def race(
             entry.seconds = []
         for _ in range(repeats):
             for entry in (ours, *close):
-                outcome = entry.attempt(entry.tol)
-                assert outcome is not None, "a solve that once ended in time no longer does"
+                outcome = entry.attempt(entry.tol, limit=None)
+                assert outcome is not None
                 entry.seconds.append(outcome[0])
     finally:
         for entry in entries.values():

@@ -18,7 +18,7 @@ from commonpoint import VI, FixedPoint, Problem, operators, sets, solve
 class Mixture:
     """Members that all hold at a hidden point, unless one is then placed out of reach."""
 
-    def __init__(self, seed, sets_only=False):
+    def __init__(self, seed, sets_only=False, feasible=False):
         self.rng = rng = np.random.default_rng(seed)
         self.size = d = int(rng.choice([1, 2, 2, 3, 3, 4, 5, 6, 8, 12, 20]))
         self.w = rng.uniform(0.2, 5, d) if rng.random() < 0.4 else np.ones(d)
@@ -35,7 +35,7 @@ class Mixture:
         for members in (self.sets, self.vis, self.maps):
             if members and rng.random() < 0.25:
                 members += members[:1] * int(rng.integers(1, 4))
-        self.feasible = rng.random() < 0.8 or not self.add_conflict()
+        self.feasible = rng.random() < 0.8 or feasible or not self.add_conflict()
         self.x0 = self.hidden + rng.normal(size=d) * rng.choice([0.3, 3, 3, 30])
         weights = None if (self.w == 1).all() else self.w
         self.problem = Problem(self.sets, self.vis, self.maps, weights)
@@ -57,8 +57,7 @@ class Mixture:
         """A half-space that misses the solutions by a margin."""
         a = self.rng.normal(size=self.size)
         a /= np.linalg.norm(a)
-        self.bounded = self.ball()
-        self.sets.append(sets.Ball(*self.bounded))
+        self.sets.append(sets.Ball(*self.ball()))
         if not self.minimise(a @ self.x):
             return False
         self.sets.append(sets.Halfspace(a, a @ self.x.value - 10 ** self.rng.uniform(-3, 0)))

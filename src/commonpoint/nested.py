@@ -44,6 +44,8 @@ class InnerProjection:
         level = self.executor.parts[0] if len(self.executor.parts) == 1 else None
         found = _onto_smooth(level, start) if isinstance(level, Level) else None
         found = self._solve(start) if found is None else found
+        if norm(start) > 1e3 * norm(found):  # a short second step removes the first one's rounding
+            found = self._solve(found)
         return x if found is start else self.space.outward(found)
 
     def _solve(self, start: Array) -> Array:

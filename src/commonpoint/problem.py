@@ -24,6 +24,8 @@ class VI:
         set: ConvexSet | Iterable[ConvexSet] | None = None,
         lipschitz: float | None = None,
     ) -> None:
+        if hasattr(operator, "shape") and not callable(operator):
+            raise TypeError("operator must be a function; for a matrix use operators.Affine(M, q).")
         self.operator = function(operator, "operator")
         self.set = as_one_set(set)
         self.lipschitz = None if lipschitz is None else number(lipschitz, "lipschitz", 0)
@@ -83,13 +85,19 @@ class Problem:
 
 def check_kind(member: object, group: str, name: str) -> None:
     """Raise a TypeError unless `member` belongs in the list `group`."""
-    if not isinstance(member, KINDS[group]):
-        wanted = {
-            "sets": "a set; wrap a projection in sets.Custom",
-            "vis": "a VI; wrap an operator in VI",
-            "maps": "a FixedPoint; wrap a function in FixedPoint",
-        }
-        raise TypeError(f"{name} is a {type(member).__name__}, not {wanted[group]}(...).")
+    if isinstance(member, KINDS[group]):
+        return
+    wanted, wrapper = {
+        "sets": ("a set", "sets.Custom"),
+        "vis": ("a VI", "VI"),
+        "maps": ("a FixedPoint", "FixedPoint"),
+    }[group]
+    homes = [home for home, kind in KINDS.items() if isinstance(member, kind)]
+    if isinstance(member, type):
+        raise TypeError(f"{name} is the class {member.__name__}; call it to make {wanted}.")
+    remedy = f"; it belongs in {homes[0]}=" if homes else ""
+    remedy = f"; wrap it in {wrapper}(...)" if callable(member) else remedy
+    raise TypeError(f"{name} is a {type(member).__name__}, not {wanted}{remedy}.")
 
 
 def _members(members: Any, group: str) -> tuple[Any, ...]:

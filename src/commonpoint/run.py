@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from commonpoint.files.checkpoint import Checkpoint
 
 TICK = 0.05  # the fewest seconds between reports
+DECIDED = (Status.CONVERGED, Status.INFEASIBLE)
 UNKNOWN = Worst(math.nan, NOBODY)
 
 
@@ -70,13 +71,13 @@ class Run:
             self.reachable = True
             return self._loop()
         except KeyboardInterrupt:
-            return Status.INTERRUPTED, "Interrupted; x is the latest point."
+            return Status.INTERRUPTED, "The run was interrupted."
         except NoWorkers as error:
             self.reachable = False
             late = perf_counter() - self.began >= self.time_limit
             return (
                 Status.TIME_LIMIT if late else Status.INTERRUPTED,
-                f"{error} x is the latest point.",
+                str(error),
             )
         except EmptyMember as error:
             self.reachable = False
@@ -136,8 +137,7 @@ class Run:
                 return Status.MAX_ITER, f"Stopped after {nit:,} updates; raise max_iter to go on."
             if now >= self.time_limit:
                 return Status.TIME_LIMIT, f"Stopped after {now:.3g} s; raise time_limit to go on."
-        self.answer = self.best
-        return Status.STALLED, f"No further progress: {self.stall}. x is the best point found."
+        return Status.STALLED, f"No further progress: {self.stall}."
 
     def _iterates(self, saved: Saved) -> Iterator[Iterate]:
         self.stall = (yield from self.method._iterates(self.task, saved)).reason
@@ -183,6 +183,12 @@ class Run:
 
     def _result(self, status: Status, message: str) -> Result:
         executor, evaluations = self.task.executor, 0
+        abandoned = self.best.method != self.latest.method
+        if status is Status.STALLED or (abandoned and status not in DECIDED):
+            self.answer = self.best
+            message += " x is the best point found."
+        elif status is Status.INTERRUPTED:
+            message += " x is the latest point."
         if self.reachable:
             with suppress(KeyboardInterrupt, NoWorkers, EmptyMember):
                 self._measure()

@@ -104,9 +104,10 @@ def project(
     x0: Any, sets: ConvexSet | Iterable[ConvexSet | Lazy], *, weights: Any = None, **options: Any
 ) -> Result:
     """Project `x0` onto the intersection of `sets`. The options are those of `solve`."""
-    return solve(
-        Problem([sets] if isinstance(sets, ConvexSet) else sets, weights=weights), x0, **options
-    )
+    if isinstance(x0, ConvexSet) or (isinstance(x0, list) and x0 and isinstance(x0[0], ConvexSet)):
+        raise TypeError("project takes the start first: project(x0, sets).")
+    members = [sets] if isinstance(sets, ConvexSet) else sets
+    return solve(Problem(members, weights=weights), x0, **options)
 
 
 def _seconds(value: float | None, name: str) -> float:

@@ -118,6 +118,8 @@ class Inequality(Part):
                     raise ValueError("the operator gave two different values at one point.")
                 self.hiss = max(self.hiss, 10 * jitter)
                 return True
+            if jitter:
+                break
         return False
 
 

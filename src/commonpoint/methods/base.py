@@ -96,10 +96,14 @@ class Method(ABC):
 
 
 class Patience:
-    """Runs out when a figure has not halved for `rounds` rounds, nor in the later half of them."""
+    """Runs out when a figure has not halved for `rounds` rounds.
 
-    def __init__(self, rounds: int) -> None:
-        self.rounds = rounds
+    It also waits `stretch` times as long as the last halving took to come, so that a figure that
+    falls like a power of the count is let run.
+    """
+
+    def __init__(self, rounds: int, stretch: float = 1.0) -> None:
+        self.rounds, self.stretch = rounds, stretch
         self.mark = math.inf
         self.seen = self.marked = 0
 
@@ -107,7 +111,7 @@ class Patience:
         self.seen += 1
         if figure < self.mark / 2:
             self.mark, self.marked = figure, self.seen
-        return self.seen - self.marked > max(self.rounds, self.marked)
+        return self.seen - self.marked > max(self.rounds, self.stretch * self.marked)
 
 
 def pack_steps(task: Task, steps: Mapping[int, float]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -38,13 +39,17 @@ class CuttingPlanes(Method):
                 raise MemberError(f"{name}: an asymptotic map gives no cuts; use 'path'.")
         pool, steps = Pool(task, saved), unpack_steps(task, saved)
         exact = not task.cards("vi")
-        patience = Patience(50 + 2 * min(task.space.size, 100))
-        stuck = False
-        while True:
+        rounds = 50 + 2 * min(task.space.size, 100)
+        patience, come, stuck = Patience(rounds), 0.0, False
+        for turn in count(1):
             x = pool.x
             state = {**pool.saved(), "steps": pack_steps(task, steps)}
             found = task.executor.round(_Deepest(x, task.length(x), pool.intake), steps)
             steps, residual = found.steps, found.worst.residual
+            if turn % 16 == 0:  # an operator may be far flatter here than where x set out
+                steps = {}
+            if (distance := norm(x - task.x0)) > 1.05 * come:
+                patience, come = Patience(rounds), distance
             stuck = stuck or patience.exhausted(residual)
             optimal = _is_optimal(task, pool, residual, stuck)
             yield Iterate(x, found.worst, optimal, self.name, state, exact)
@@ -63,6 +68,7 @@ class CuttingPlanes(Method):
             if (stall := pool.tighten(cuts, found.spheres)) is not None:
                 return stall
             stuck = norm(pool.x - x) <= task.rounding(x)
+        raise AssertionError("count() does not end")
 
 
 def _is_optimal(task: Task, pool: Pool, residual: float, stuck: bool) -> bool:

@@ -34,7 +34,7 @@ class Dual(Method):
         y = saved.get("y", np.zeros(count + task.space.size))
         step = float(saved.get("step", 1.0))
         accelerator = _Accelerator(y, count)
-        patience, last = Patience(200), False
+        patience = Patience(200, 4)
         while True:
             x = layout.point(y[count:])
             found = task.executor.round(_Ascend(x, step, layout.skipped), layout.split(y))
@@ -47,10 +47,12 @@ class Dual(Method):
             conditioning = max(1.0, norm(following[:count]) / distance) if distance else 1.0
             error = max(gaps, shift) * conditioning
             at_rounding = max(gaps, shift) <= 16 * task.rounding(x) * conditioning
-            last = patience.exhausted(max(gaps, shift)) or (last and at_rounding)
+            last = patience.exhausted(max(gaps, shift))
             optimal = at_rounding or error <= task.tol * task.scale(x) * (10 if last else 0.5)
             yield Iterate(x, found.worst, optimal, self.name, {"y": y, "step": step})
 
+            if last and at_rounding:
+                return Stall("what remains is rounding error", final=True)
             if last:
                 return Stall("the multipliers no longer settle; the sets may conflict or touch")
             # The dual's curvature along this step is at most (shift / ‖change in y‖)².

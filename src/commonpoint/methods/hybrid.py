@@ -67,7 +67,7 @@ class Hybrid(Method):
         step = self._common_step(task) if vis else 0.0
         x, steps = saved.get("x", x0), unpack_steps(task, saved)
         winners: set[Ref] = {tuple(ref) for ref in saved.get("winners", ())}
-        listed, patience = list(winners), Patience(5_000)
+        listed, patience = list(winners), Patience(10_000, 15)
         for n in count(int(saved.get("n", 1))):
             state = {
                 "x": x,

@@ -27,7 +27,7 @@ class ConvexSet(ABC):
     def contains(self, x: Any, tol: float = 1e-9) -> bool:
         """Whether `x` is within `tol`·max(1, ‖x‖) of the set."""
         x = finite(x, "x")
-        return self._distance(x) <= tol * max(1.0, norm(x.ravel()))
+        return bool(self._distance(x) <= tol * max(1.0, norm(x.ravel())))
 
     def _distance(self, x: Array) -> float:
         return norm((x - self.project(x)).ravel())

@@ -109,6 +109,8 @@ def checked_rows(arrays: tuple[Matrix, ...], first_row: int) -> tuple[Matrix, Ar
 
 
 def _matrix(A: Matrix) -> Matrix:
+    if hasattr(A, "matvec"):
+        raise TypeError("A is a LinearOperator, but Linear needs the rows: give a sparse matrix.")
     if not is_sparse(A):
         return np.atleast_2d(real(A, "A"))
     A = sparse.csr_array(A.reshape(1, -1) if A.ndim == 1 else A)

@@ -1,0 +1,21 @@
+"""No status is false, on random problems that Clarabel solves too."""
+
+import pytest
+from mixtures import check
+
+# Seeds that have caught a fault: a cut with a normal of pure rounding error, an operator that is
+# rounding error, a kink in a sublevel set, and cuts that send x far out before they conflict.
+TELLING = [51, 194, 253, 294, 303, 341, 377, 434, 453, 593]
+
+
+@pytest.mark.parametrize("seed", sorted({*range(120), *TELLING}))
+def test_the_default_method_decides_rightly(seed):
+    result, verdict = check(seed)
+    assert verdict == "right", result.message
+
+
+@pytest.mark.parametrize("method", ["cuts", "dual", "path"])
+def test_no_method_makes_a_false_claim(method):
+    verdicts = [check(seed, method)[1] for seed in [*range(25), 253]]
+    assert set(verdicts) <= {"right", "undecided"}
+    assert verdicts.count("right") >= 15

@@ -1,0 +1,176 @@
+"""Every projection against its definition."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cases import clarabel
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from commonpoint import sets
+
+A = np.random.default_rng(0).normal(size=(7, 4))
+Q = A.T @ A
+W = np.array([0.3, 1.0, 2.0, 7.0])
+MATRIX_W = np.outer(W[:3], W[:3])
+
+# name: (the set at scale s, the shape of a point, the same set at scale 1 for CVXPY)
+TABLE = {
+    "ball": (lambda s: sets.Ball(s * A[0], s), 4, lambda x, r: [cp.norm(r @ (x - A[0])) <= 1]),
+    "point": (lambda s: sets.Ball(s * A[0], 0), 4, lambda x, r: [x == A[0]]),
+    "box": (
+        lambda s: sets.Box(-s, [0, s, s, np.inf]),
+        4,
+        lambda x, r: [x >= -1, x[:3] <= [0, 1, 1]],
+    ),
+    "halfspace": (lambda s: sets.Halfspace(A[0], s), 4, lambda x, r: [A[0] @ x <= 1]),
+    "hyperplane": (lambda s: sets.Hyperplane(A[0], s), 4, lambda x, r: [A[0] @ x == 1]),
+    "simplex": (lambda s: sets.Simplex(s), 4, lambda x, r: [x >= 0, cp.sum(x) == 1]),
+    "l1": (lambda s: sets.L1Ball(s), 4, lambda x, r: [cp.norm1(x) <= 1]),
+    "ellipsoid": (
+        lambda s: sets.Ellipsoid(Q / s**2, s * A[1]),
+        4,
+        lambda x, r: [cp.norm(A @ (x - A[1])) <= 1],
+    ),
+    "cylinder": (
+        lambda s: sets.Ellipsoid(np.diag([1, 4, 0, 0]) / s**2, 0),
+        4,
+        lambda x, r: [cp.norm(cp.multiply([1, 2], x[:2])) <= 1],
+    ),
+    "cone": (lambda s: sets.SecondOrderCone(), 4, lambda x, r: [cp.norm(x[1:]) <= x[0]]),
+    "psd": (lambda s: sets.PSDCone(), (3, 3), lambda x, r: [x == x.T, x >> 0]),
+    "diagonal": (lambda s: sets.UnitDiagonal(), (3, 3), lambda x, r: [cp.diag(x) == 1]),
+    "product": (
+        lambda s: sets.Product(sets.Box([0], s), (sets.Simplex(s), 3)),
+        4,
+        lambda x, r: [x >= 0, x[0] <= 1, cp.sum(x[1:]) == 1],
+    ),
+    "custom": (lambda s: sets.Custom(lambda x: np.minimum(x, s)), 4, lambda x, r: [x <= 1]),
+    "sublevel": (
+        lambda s: sets.Sublevel(lambda x: x @ Q @ x - s**2, lambda x: 2 * Q @ x),
+        4,
+        lambda x, r: [cp.norm(A @ x) <= 1],
+    ),
+    "kinked": (
+        lambda s: sets.Sublevel(lambda x: np.abs(x).sum() - s, np.sign),
+        4,
+        lambda x, r: [cp.norm1(x) <= 1],
+    ),
+    "rows": (lambda s: sets.Linear(A, -s, 2 * s), 4, lambda x, r: [A @ x >= -1, A @ x <= 2]),
+    "sparse": (lambda s: sets.Linear(sparse.coo_matrix(A), upper=s), 4, lambda x, r: [A @ x <= 1]),
+    "balls": (
+        lambda s: sets.Balls(s * A[:3] / 9, s),
+        4,
+        lambda x, r: [cp.norm(r @ (x - c / 9)) <= 1 for c in A[:3]],
+    ),
+}
+every_set = pytest.mark.parametrize("name", TABLE)
+both_norms = pytest.mark.parametrize("weighted", [False, True], ids=["plain", "weighted"])
+
+
+def weights_for(shape, weighted):
+    return (W if shape == 4 else MATRIX_W) if weighted else None
+
+
+@every_set
+@both_norms
+@pytest.mark.parametrize("scale", [1e-8, 1e-3, 1, 1e3, 1e8])
+def test_a_projection_meets_its_definition(name, weighted, scale):
+    make, shape, _ = TABLE[name]
+    convex, weights = make(scale), weights_for(shape, weighted)
+    w = 1 if weights is None else weights
+    points = 3 * scale * np.random.default_rng(1).normal(size=(12, *np.atleast_1d(shape)))
+    kept = points.copy()
+    nearest = [convex.project(x, weights) for x in points]
+    assert_array_equal(points, kept)
+    for x, p in zip(points, nearest, strict=True):
+        size = max(np.linalg.norm(x), np.linalg.norm(p))
+        assert p.shape == x.shape
+        assert_allclose(convex.project(p, weights), p, rtol=0, atol=1e-12 * size)
+        assert max(np.sum(w * (x - p) * (y - p)) for y in nearest) <= 1e-11 * size**2
+        if not weighted or name not in ("ball", "balls"):  # whose radius the weights change
+            assert convex.contains(p)
+
+
+@every_set
+@both_norms
+def test_a_projection_agrees_with_clarabel(name, weighted):
+    make, shape, constraints = TABLE[name]
+    weights = weights_for(shape, weighted)
+    root = np.ones(shape) if weights is None else np.sqrt(weights)
+    for start in 3 * np.random.default_rng(2).normal(size=(3, *np.atleast_1d(shape))):
+        x = cp.Variable(shape)
+        clarabel(cp.sum_squares(cp.multiply(root, x - start)), constraints(x, np.diag(root)))
+        assert_allclose(make(1.0).project(start, weights), x.value, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("convex", "x", "expected"),
+    [
+        (sets.L1Ball(1), [0.2, -0.3], [0.2, -0.3]),
+        (sets.L1Ball(1), [-3, 1], [-1, 0]),
+        (sets.L1Ball(0), [-3, 1], [0, 0]),
+        (sets.Simplex(), [1.5, 2, 0.3], [0.25, 0.75, 0]),
+        (sets.Simplex(), np.float32([1.4e8, 1.6e8]), [0, 1]),
+        (sets.Simplex(1e-6), [0.4e-6, 0.5e-6, 0.6e-6], np.array([7, 10, 13]) / 30e6),
+        (sets.PSDCone(), [[1, 2], [2, 1]], np.full((2, 2), 1.5)),
+        (sets.SecondOrderCone(), [-5, 3, 4], [0, 0, 0]),
+        (sets.SecondOrderCone(), [0, 3, 4], [2.5, 1.5, 2]),
+        (sets.Halfspace([1e-200, 0], 0), [2, 1], [0, 1]),
+        (sets.Linear([[1e200, 0], [0, 1e-200]], upper=0), [2, 1], [0, 0]),
+        (sets.Ball(0, 5), [[6, 0], [0, 8]], [[3, 0], [0, 4]]),
+        (sets.Box(0, 1), 3, 1),
+        (sets.Product(sets.Simplex(), sets.Box(0, 1)), [[2, 0], [2, -1]], [[1, 0], [1, 0]]),
+    ],
+)
+def test_known_projections(convex, x, expected):
+    p = convex.project(x)
+    assert p.dtype == np.float64
+    assert_allclose(p, expected, rtol=1e-12, atol=1e-22)
+
+
+@every_set
+def test_the_projection_of_a_distant_point_is_contained(name):
+    make, shape, _ = TABLE[name]
+    convex, x = make(1.0), 1e6 * np.random.default_rng(3).normal(size=shape)
+    assert convex.contains(convex.project(x))
+
+
+def test_contains_says_no():
+    assert not sets.Ball(0, 1).contains([1, 1e-3])
+    assert not sets.PSDCone().contains([[1, 1], [0, 1]])
+    assert not sets.Linear(np.eye(2), upper=0).contains([-1, 1e-6])
+    assert not sets.Sublevel(lambda x: x @ x - 1, lambda x: 2 * x).contains([2, 0])
+
+
+@pytest.mark.parametrize(
+    ("attempt", "words"),
+    [
+        (lambda: sets.Ball([0, 0], -1), "radius is -1.0; it cannot be negative"),
+        (lambda: sets.Ball([0, np.nan], 1), r"center\[1\] is nan"),
+        (lambda: sets.Ball([1j, 0], 1), "center must hold real numbers"),
+        (lambda: sets.Balls(np.zeros((3, 2)), [1, 1, -0.5]), r"radii\[2\] is -0.5"),
+        (lambda: sets.Balls(np.zeros((3, 2)), [1, 1]), "radii has shape .* 3 rows"),
+        (lambda: sets.Balls([1, 2], 1), "a row a ball"),
+        (lambda: sets.Box([0, 2], 1), r"lower\[1\] is 2.0; it cannot exceed upper"),
+        (lambda: sets.Box(np.inf, np.inf), "lower is inf"),
+        (lambda: sets.Box([0, 0], [1, 1, 1]), "lower has shape"),
+        (lambda: sets.Linear(np.eye(2)), "needs lower, upper or both"),
+        (lambda: sets.Linear(np.eye(2), upper=[1, np.nan]), r"upper\[1\] is nan"),
+        (lambda: sets.Linear([[1, 2], [3]], upper=0), "not a rectangular array"),
+        (lambda: sets.Linear(np.eye(2), upper=0, names=["a"]), "1 names for 2 rows"),
+        (lambda: sets.Simplex(-1), "total is -1.0"),
+        (lambda: sets.Ellipsoid([[1, 0], [0, -1]], 0), "positive semidefinite"),
+        (lambda: sets.Ellipsoid([[1, 1], [0, 1]], 0), "symmetric"),
+        (lambda: sets.Custom(3), "project must be a function"),
+        (lambda: sets.Product(3), "factor 0"),
+        (lambda: sets.Product(sets.Simplex(), sets.Simplex()).project([1, 2, 3]), "do not fit"),
+        (lambda: sets.PSDCone().project([1, 2]), "square matrix"),
+        (lambda: sets.PSDCone().project(np.eye(2), [[1, 2], [2, 1]]), "can honour only"),
+        (lambda: sets.Ball([0, 0], 1).project([1, 2, 3]), r"center has shape \(2,\)"),
+        (lambda: sets.Linear([[1], [-1]], upper=-1).project([0]), "no common point"),
+    ],
+)
+def test_bad_sets_are_refused(attempt, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        attempt()
