@@ -21,7 +21,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
-PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "scancel", "sinfo", "squeue")
+PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "scancel", "sinfo", "squeue", "setpriv")
 SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin"])
 
 CONFIGURATION = """\
@@ -106,7 +106,9 @@ def _own_address() -> str:
 
 @contextmanager
 def _daemon(folder: Path, name: str, *arguments: str) -> Iterator[None]:
-    command = [shutil.which(name, path=SEARCH_PATH) or name, *arguments]
+    # `setpriv` has the kernel stop the daemon even if this process is killed outright.
+    program = shutil.which(name, path=SEARCH_PATH) or name
+    command = ["setpriv", "--pdeathsig", "TERM", program, *arguments]
     with (folder / f"{name}.log").open("w") as log:
         # In a session of its own, so that Ctrl-C leaves it to be stopped in good order.
         process = subprocess.Popen(

@@ -50,18 +50,21 @@ def client(own_client):
     """Two workers that may be harmed. One that is killed is replaced within seconds."""
     resize(own_client, 2)
     yield own_client
-    assert_clean_when_settled(own_client)
+    resize(own_client, 2)  # a worker that is restarting could not be asked what it holds
+    assert_clean(own_client)
 
 
 def resize(client, workers):
-    client.cluster.scale(workers)
-    client.cluster.sync(client.cluster._correct_state)
-    eventually(lambda: len(client.nthreads()) == workers)
+    cluster = client.cluster
 
+    def settled():
+        for name, nanny in list(cluster.workers.items()):
+            if nanny.status == Status.closed:  # Dask would not replace a worker that retired
+                del cluster.workers[name]
+        cluster.scale(workers)
+        return len(client.nthreads()) == len(cluster.workers) == workers
 
-def assert_clean_when_settled(client):
-    eventually(lambda: len(client.nthreads()) == len(client.cluster.workers))
-    assert_clean(client)
+    eventually(settled)
 
 
 def at(nit, action):
@@ -153,7 +156,6 @@ def test_a_worker_that_retires_is_not_waited_for(client, monkeypatch):
     retirement.join()
     assert result.workers == 1
     assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
-    resize(client, 0)  # the cluster does not replace a worker that left by itself
 
 
 @pytest.mark.parametrize(("patience", "workers"), [(1e6, 2), (0.2, 1)])

@@ -10,8 +10,8 @@ from itertools import count
 from time import perf_counter, sleep
 from typing import Any, NamedTuple, TypeAlias
 
-import dask
 import distributed
+from dask.base import annotate
 from dask.utils import apply
 from distributed import Client, KilledWorker
 
@@ -163,7 +163,7 @@ class Link:
     def _pin(self, function: Function, workers: list[str], args: list[list[Any]]) -> list[Future]:
         # One graph for all: the scheduler spends time on each, and keeps a note of it for good.
         homes = {self._key(function.__name__): [worker] for worker in workers}
-        with dask.annotate(workers=homes.get):
+        with annotate(workers=homes.get):
             futures = self.client.map(partial(apply, function), args, key=list(homes))
         return [self._hold(future) for future in futures]
 
