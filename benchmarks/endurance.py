@@ -29,7 +29,7 @@ def _watch(client: Client) -> None:
     options = {"method": "hybrid", "tol": 0, "max_iter": ROUNDS}
     solve(problem(), START, client=client, callback=sample, **options)
     growth = max(after / before for before, after in zip(samples[-3], samples[-1], strict=True)) - 1
-    print(f"\nThe most growth over the last 2,000 rounds: {growth:.1%}. 5% {verdict(growth < 0.05)}.")
+    print(f"\nGrowth in the last 2,000 rounds: {growth:.1%}. 5% {verdict(growth < 0.05)}.")
 
 
 def run(plots: Path) -> None:

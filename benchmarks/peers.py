@@ -99,7 +99,9 @@ def _planted() -> Contest:
 
 
 def contests() -> Iterator[Contest]:
-    yield _rows("200,000 dense rows in R^100", *problems.dense_rows(), "DAQP PIQP OSQP Clarabel", 30)
+    yield _rows(
+        "200,000 dense rows in R^100", *problems.dense_rows(), "DAQP PIQP OSQP Clarabel", 30
+    )
     yield _many_balls()
     yield _paper_balls()
     yield _rows("40,000 sparse rows in R^10000", *cases.sparse_rows(), "OSQP SCS PIQP Clarabel", 3)
@@ -130,7 +132,9 @@ def run(plots: Path) -> None:
             found.append("over " * entries[rival].timed_out + f"{times(factor)} {rival}")
             targets.append(f"{target:,}× {verdict(factor >= target)}")
         others = "; ".join(describe(name, entries[name], contest.accuracy) for name in ranked)
-        row(contest.title, duration(median(ours.seconds)), others, *map("; ".join, (found, targets)))
+        row(
+            contest.title, duration(median(ours.seconds)), others, *map("; ".join, (found, targets))
+        )
     with figure(plots / "peers.png", height=4.4) as [axes]:
         bars = axes.barh(list(leads), list(leads.values()), log=True, color="#2a78d6")
         axes.bar_label(bars, map(times, leads.values()), padding=3)

@@ -195,10 +195,10 @@ class Mixture:
         self.maps.append(FixedPoint(lambda x: self.hidden + M @ (x - self.hidden)))
 
 
-def check(seed, method="auto"):
+def check(seed, method="auto", **options):
     """The run's result, and "right", "undecided" or a description of a false claim."""
     mixture = Mixture(seed, sets_only=method == "dual")
-    result = solve(mixture.problem, mixture.x0, method=method)
+    result = solve(mixture.problem, mixture.x0, method=method, **options)
     if result.status == "infeasible":
         return result, "FALSELY INFEASIBLE" if mixture.feasible else "right"
     if result.status != "converged":

@@ -66,7 +66,7 @@ def test_solutions_stay_inside_and_the_distance_never_falls(seed):
     points = iterates(mixture.problem, mixture.x0, "hybrid", 40)
     distances = [mixture.length(x - mixture.x0) for x in points]
     assert np.diff(distances).min() >= -1e-12 * distances[-1]
-    # x_{n+1} is the start's projection onto C_n ∩ Q_n, so it sees all of that set at an obtuse angle.
+    # x_{n+1} is the start's projection onto C_n ∩ Q_n, so it sees all that set at an obtuse angle.
     for solution in (mixture.hidden, mixture.answer()):
         for x in points:
             assert mixture.w @ ((mixture.x0 - x) * (solution - x)) <= 1e-7 * (

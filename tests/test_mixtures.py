@@ -5,7 +5,7 @@ from mixtures import check
 
 # Seeds that have caught a fault: a cut with a normal of pure rounding error, an operator that is
 # rounding error, a kink in a sublevel set, and cuts that send x far out before they conflict.
-TELLING = [51, 194, 253, 294, 303, 341, 377, 434, 453, 593]
+TELLING = [23, 51, 194, 253, 294, 303, 341, 377, 434, 453, 593]
 
 
 @pytest.mark.parametrize("seed", sorted({*range(120), *TELLING}))
@@ -16,6 +16,6 @@ def test_the_default_method_decides_rightly(seed):
 
 @pytest.mark.parametrize("method", ["cuts", "dual", "path"])
 def test_no_method_makes_a_false_claim(method):
-    verdicts = [check(seed, method)[1] for seed in [*range(25), 253]]
+    verdicts = [check(seed, method, max_iter=200)[1] for seed in [*range(25), 253]]
     assert set(verdicts) <= {"right", "undecided"}
     assert verdicts.count("right") >= 15

@@ -136,6 +136,14 @@ def test_the_projection_of_a_distant_point_is_contained(name):
     assert convex.contains(convex.project(x))
 
 
+def test_a_smooth_sublevel_set_is_projected_onto_accurately_from_afar():
+    rng = np.random.default_rng(0)
+    B, x = rng.normal(size=(20, 20)), 300 * rng.normal(size=20)
+    Q = B.T @ B / 20 + 1e-3 * np.eye(20)
+    level = sets.Sublevel(lambda x: x @ Q @ x - 1, lambda x: 2 * Q @ x)
+    assert_allclose(level.project(x), sets.Ellipsoid(Q, 0).project(x), atol=1e-8)
+
+
 def test_contains_says_no():
     assert not sets.Ball(0, 1).contains([1, 1e-3])
     assert not sets.PSDCone().contains([[1, 1], [0, 1]])

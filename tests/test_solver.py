@@ -95,7 +95,7 @@ def test_no_input_is_modified(method):
     for array in (A, b, centers, x0, w, twice.data, twice.indices, twice.indptr):
         array.flags.writeable = False
     members = [sets.Linear(A, upper=b), sets.Balls(centers, 9 * b), sets.Linear(twice, upper=1)]
-    result = project(x0, members, weights=w, method=method, tol=1e-4)
+    result = project(x0, members, weights=w, method=method, tol=1e-3)
     assert_allclose(result.x, [0.5, 1], atol=1e-2)
 
 

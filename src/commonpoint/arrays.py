@@ -30,6 +30,8 @@ def is_sparse(value: object) -> bool:
 
 def real(value: Any, name: str) -> Array:
     """`value` as float64, copied only if it has to be. Its entries are not checked."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first.")
     try:

@@ -7,6 +7,10 @@ class MemberError(ValueError):
     """A set, inequality or map is invalid or misbehaved. The message names it."""
 
 
+class InnerStall(MemberError):
+    """A projection that needs a solve of its own could not be made accurate."""
+
+
 class EmptyMember(ValueError):
     """One member has no point at all, so the problem is infeasible."""
 
@@ -23,7 +27,8 @@ def blame(error: Exception, name: str, ref: tuple[int, int] | None = None) -> Ex
     """`error`, as the error to raise for the member called `name`."""
     if isinstance(error, EmptyMember):
         return EmptyMember(str(error), error.ref or ref)
-    return error if isinstance(error, MemoryError) else MemberError(f"{name}: {error}")
+    kind = InnerStall if isinstance(error, InnerStall) else MemberError
+    return error if isinstance(error, MemoryError) else kind(f"{name}: {error}")
 
 
 class Blame:

@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, Shape, norm
-from commonpoint.errors import EmptyMember
+from commonpoint.arrays import Array, Shape, norm
+from commonpoint.errors import EmptyMember, InnerStall
 from commonpoint.execution.executor import InProcess
 from commonpoint.members.single import Level
 from commonpoint.methods.auto import Auto
-from commonpoint.methods.base import Infeasible, Patience, Task
+from commonpoint.methods.base import Infeasible, Task
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.measure import Residual
-from commonpoint.methods.roots import RootFinder
+from commonpoint.methods.smooth import onto_smooth
 from commonpoint.problem import Problem
 from commonpoint.sets.base import ConvexSet
 from commonpoint.sets.custom import Sublevel
@@ -42,7 +42,7 @@ class InnerProjection:
     def __call__(self, x: Array) -> Array:
         start = self.space.inward(x)
         level = self.executor.parts[0] if len(self.executor.parts) == 1 else None
-        found = _onto_smooth(level, start) if isinstance(level, Level) else None
+        found = onto_smooth(level, start) if isinstance(level, Level) else None
         found = self._solve(start) if found is None else found
         if norm(start) > 1e3 * norm(found):  # a short second step removes the first one's rounding
             found = self._solve(found)
@@ -63,26 +63,5 @@ class InnerProjection:
         except Infeasible:
             raise EmptyMember("its sets have no common point") from None
         if least > ACCEPTABLE * (task.length(best) + task.start_size):
-            raise ValueError(f"the projection onto its set stalled at a residual of {least:.1e}.")
+            raise InnerStall(f"the projection onto its set stalled at a residual of {least:.1e}.")
         return best
-
-
-def _onto_smooth(level: Level, start: Array) -> Array | None:
-    """The projection onto {f ≤ 0} from its optimality conditions; None if f seems to have a kink.
-
-    Cuts find a point of a curved boundary only to the root of the rounding error. This finds
-    it to rounding: p is the answer when it is the start's projection onto f's tangent at p.
-    """
-    if not level.pull(start, 0.0, 0.0).depth:
-        return start
-    finder, p, patience = RootFinder(start.size), start, Patience(10 + min(start.size, 40))
-    while (tangent := level.tangent_at(p)) is not None:
-        normal, outside = tangent
-        g = p - start + max(outside + normal.dot(start - p), 0.0) * normal
-        if norm(g) <= 4 * EPS * (norm(p) + norm(start)) * finder.steepness:
-            return p
-        if patience.exhausted(norm(g)):
-            break
-        finder.accepts(p, g)
-        p = finder.propose(norm(p - start))
-    return None

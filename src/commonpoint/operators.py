@@ -1,5 +1,6 @@
 """Operators with structure that the solver can use. Any callable is an operator too."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Affine:
         return (self.M @ x.ravel() + self.q).reshape(x.shape)
 
     def _check(self, shape: Shape) -> None:
-        if np.prod(shape) != self.M.shape[1]:
+        if math.prod(shape) != self.M.shape[1]:
             raise ValueError(f"M has shape {self.M.shape} but the point has {shape}.")
 
     def _lipschitz(self, root: Array | None) -> float | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from commonpoint.arrays import Array, norm
-from commonpoint.errors import EmptyMember, MemberError, NoWorkers
+from commonpoint.errors import EmptyMember, InnerStall, MemberError, NoWorkers
 from commonpoint.history import History
 from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task
@@ -92,6 +92,8 @@ class Run:
                 f"These members conflict: {listed}. "
                 f"No solution lies within {proof.radius:.2g} of the start."
             )
+        except InnerStall as error:
+            return Status.STALLED, f"No further progress: {error}"
         except MemberError as error:
             if self.nit:
                 error.args = (f"{str(error).rstrip('.')} (at iteration {self.nit}).",)
@@ -190,7 +192,7 @@ class Run:
         elif status is Status.INTERRUPTED:
             message += " x is the latest point."
         if self.reachable:
-            with suppress(KeyboardInterrupt, NoWorkers, EmptyMember):
+            with suppress(KeyboardInterrupt, NoWorkers, EmptyMember, InnerStall):
                 self._measure()
                 if self.task.cards("set", "sublevel", "vi", "map"):
                     evaluations = executor.round(Evaluations())

@@ -58,9 +58,11 @@ class Executor(ABC):
     rounds = 0
     stopwatch: "Stopwatch | None" = None
 
+    @abstractmethod
     def open(self) -> None:
         """Prepare the parts, and fill in `cards`."""
 
+    @abstractmethod
     def close(self) -> None:
         """Let go of everything."""
 
@@ -81,6 +83,9 @@ class InProcess(Executor):
     def open(self) -> None:
         self.parts = [prepare(piece, self.space) for piece in cut_up(self.problem, self.space)]
         self.cards = [part.card() for part in self.parts]
+
+    def close(self) -> None:
+        self.parts = []
 
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
         self.rounds += 1

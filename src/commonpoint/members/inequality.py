@@ -34,6 +34,7 @@ class Inequality(Part):
         self.operator = Guarded(given.operator, "the operator", space.shape)
         self.functions = [self.operator]
         self.projector = given.set._projector(space.shape, space.weights)
+        self.latest: Sample | None = None  # only to measure slopes against
         self.hiss = 0.0  # values this small have proved to be rounding error
 
     @cached_property
@@ -57,6 +58,28 @@ class Inequality(Part):
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
         """Tseng's step. Its vector lies in step·(A + N_K)(y), so monotonicity gives a cut at y."""
+        return self._pull(x, length, step, project_again=False)
+
+    def careful_pull(self, x: Array, length: float, step: float) -> Pull:
+        """The extragradient step. Where A presses x against K, it has far fewer kinks."""
+        return self._pull(x, length, step, project_again=True)
+
+    def quick_pull(self, x: Array, length: float, step: float) -> Pull:
+        """The projected gradient step: half the evaluations, and no proof of progress."""
+        here = self.at_projection(x)
+        step = step or self.find_step(here, length)
+        if step * (slope := self.slope(here, self.latest or here)) > STEEPEST:
+            step = SHARE / slope
+        self.latest = here
+        shift = step / SHARE * here.value
+        vector = x - self._project(x - shift)
+        noise = 2 * EPS * (norm(x) + norm(shift))
+        return Pull(Worst(norm(vector), self.ref), vector, 0.0, noise, step)
+
+    def _project(self, x: Array) -> Array:
+        return self.space.inward(self.projector(self.space.outward(x)))
+
+    def _pull(self, x: Array, length: float, step: float, project_again: bool) -> Pull:
         here = self.at_projection(x)
         step = step or self.find_step(here, length)
         while True:
@@ -67,26 +90,33 @@ class Inequality(Part):
             step = max(SHARE / slope, step / 10)
         move = x - there.point
         vector = move - step * (here.value - there.value)
-        residual = max(norm(move), norm(here.point - there.point) / SHARE)
-        noise = 2 * EPS * (norm(x) + step * norm(here.value))
-        return Pull(Worst(residual, self.ref), vector, max(vector.dot(move), 0.0), noise, step)
+        depth = vector.dot(move)
+        if project_again:
+            z = self._project(x - step * there.value)
+            depth = (x - z).dot(x - z) + vector.dot(z - there.point)
+            vector = x - z
+        worst = Worst(max(norm(move), norm(here.point - there.point) / SHARE), self.ref)
+        force = step * _size(here.value)
+        return Pull(worst, vector, max(depth, 0.0), 2 * EPS * (norm(x) + force), step, force)
 
     def find_step(self, here: Sample, length: float) -> float:
         """SHARE / L, with L from a few steps of power iteration on K. 0 if A is zero here."""
         direction = np.random.default_rng(0).normal(size=self.space.size)
-        steepest, witness = 0.0, here
-        for _ in range(4):
-            there = self.at_projection(here.point + 1e-3 * length / norm(direction) * direction)
-            if (slope := self.slope(here, there)) > steepest:
+        steepest, witness, hiss = 0.0, here, self.hiss
+        for reach in length * np.array([1e-3, 0.9e-3, 0.8e-3, 0.7e-3]):
+            there = self.at_projection(here.point + reach / norm(direction) * direction)
+            if (slope := self.slope(here, there)) >= steepest:
                 steepest, witness = slope, there
             direction = there.value - here.value if slope else -direction
             direction /= np.abs(direction).max()
         strength = _size(here.value) / length
-        if strength < 0.1 * steepest and self._is_noise(witness, here):
-            steepest = 0.0
+        if strength < 0.1 * steepest or (strength and not steepest):
+            self._is_noise(witness, here)
+        if self.hiss > hiss:
+            return 0.0
         if steepest:  # beyond the cap, x would drown in the rounding of x − step·A(x)
             return SHARE / max(steepest, 1e-6 * strength)
-        return 100 / strength if strength * length > self.hiss else 0.0  # A is constant here
+        return 100 / strength if strength else 0.0  # A is constant here
 
     def slope(self, a: Sample, b: Sample) -> float:
         """‖A(a) − A(b)‖ / ‖a − b‖, or 0 if that is rounding. Raises if A is not monotone."""
@@ -108,8 +138,8 @@ class Inequality(Part):
         An operator such as x − P(x) is pure rounding error inside the set. Since its scale must
         not matter, only that roughness tells it from a true operator of size 1e-16.
         """
-        size = _size(a.value - b.value)
-        for share in (1e-6, 2e-6, 4e-6, 7e-6):
+        size = max(_size(a.value - b.value), _size(a.value))
+        for share in np.linspace(1e-6, 1e-5, 10):
             near = self.at_projection(a.point + share * (b.point - a.point))
             if (jitter := _size(near.value - a.value)) > 0.1 * size:
                 if _size(
@@ -118,7 +148,7 @@ class Inequality(Part):
                     raise ValueError("the operator gave two different values at one point.")
                 self.hiss = max(self.hiss, 10 * jitter)
                 return True
-            if jitter:
+            if 0 < jitter < 1e-3 * size:
                 break
         return False
 

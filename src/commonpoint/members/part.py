@@ -43,6 +43,7 @@ class Pull(NamedTuple):
     depth: float
     noise: float  # the rounding error in `vector`
     step: float = 0.0  # the step that an inequality used
+    force: float = 0.0  # and step·‖A(x)‖
 
 
 class Cuts(NamedTuple):
@@ -101,6 +102,14 @@ class Part(ABC):
     @abstractmethod
     def pull(self, x: Array, length: float, step: float) -> Pull: ...
 
+    def careful_pull(self, x: Array, length: float, step: float) -> Pull:
+        """A dearer pull that varies more smoothly with x, if there is one."""
+        return self.pull(x, length, step)
+
+    def quick_pull(self, x: Array, length: float, step: float) -> Pull:
+        """A cheaper pull with the same zeros, if there is one. It may prove nothing."""
+        return self.pull(x, length, step)
+
     def worst(self, x: Array, length: float) -> Worst:
         return self.pull(x, length, 0.0).worst
 
@@ -144,6 +153,9 @@ def largest(values: Array, count: int) -> Indices:
     """The places of the `count` largest values, in order of place."""
     if count >= len(values):
         return np.arange(len(values))
+    if len(values) > 100 * count:  # a sample's threshold rules out most in one cheap pass
+        places = np.flatnonzero(values >= np.partition(values[::16], -count)[-count])
+        return places[np.sort(np.argpartition(values[places], -count)[-count:])]
     return np.sort(np.argpartition(values, -count)[-count:])
 
 

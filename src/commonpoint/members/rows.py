@@ -23,7 +23,7 @@ class Rows(FamilyPart):
         self.A = A if self.sparse else A.reshape(len(A), space.size)
         self.space, self.numbering = space, numbering
         self.lower, self.upper = lower, upper
-        self.two_sided = bool((lower > -np.inf).any())
+        self.two_sided = bool(lower.max() > -np.inf)
         lengths = self._lengths()
         if not lengths.all():
             zero = lengths == 0

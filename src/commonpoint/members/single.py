@@ -99,11 +99,12 @@ class Level(Projected):
         pull = self.pull(x, 0.0, 0.0)
         return pull.worst, x - pull.vector
 
-    def exact_pull(self, x: Array, length: float, step: float) -> Pull:
+    def careful_pull(self, x: Array, length: float, step: float) -> Pull:
+        """A subgradient jumps at a kink of f. The projection does not."""
         return super().pull(x, length, step)
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
-        if (value := self._value(x)) <= 0:
+        if (value := self.value(x)) <= 0:
             return Pull(SATISFIED, np.zeros_like(x), 0.0, 0.0)
         if (tangent := self.tangent_at(x, value)) is None:
             raise EmptyMember(f"the least value of f is {value:.3g}, above 0")
@@ -112,8 +113,8 @@ class Level(Projected):
 
     def tangent_at(self, x: Array, value: float | None = None) -> tuple[Array, float] | None:
         """The half-space's unit normal, and how far outside it x lies. None at a minimum of f."""
-        value = self._value(x) if value is None else value
-        slope = self.space.outward(self.subgradient(self.space.outward(x)))
+        value = self.value(x) if value is None else value
+        slope = self.slope(x)
         if not (top := np.abs(slope).max()):
             return None
         self.tangent = x, value, slope
@@ -127,7 +128,11 @@ class Level(Projected):
         normal = pull.vector / distance
         return Offer(pull.worst, self._cut(normal, normal.dot(x) - distance + pull.noise, 0.0))
 
-    def _value(self, x: Array) -> float:
+    def slope(self, x: Array) -> Array:
+        return self.space.outward(self.subgradient(self.space.outward(x)))
+
+    def value(self, x: Array) -> float:
+        """f(x), checked against the latest tangent."""
         value = self.f(self.space.outward(x)).item()
         if self.tangent is None:
             return value

@@ -65,8 +65,7 @@ class CuttingPlanes(Method):
                 reach = np.sqrt(residual * task.length(x))
                 cuts = cuts._replace(upper=cuts.upper + cuts.tilt * reach)
                 cuts = take(cuts, (cuts.tilt == 0) | (violations(cuts, x) > 0))
-            if (stall := pool.tighten(cuts, found.spheres)) is not None:
-                return stall
+            pool.tighten(cuts, found.spheres)
             stuck = norm(pool.x - x) <= task.rounding(x)
         raise AssertionError("count() does not end")
 

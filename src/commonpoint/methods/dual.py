@@ -25,6 +25,9 @@ class Dual(Method):
 
     name = "dual"
 
+    def __init__(self, patient: bool = True) -> None:
+        self.patient = patient  # go on while the residual falls like a power of the count
+
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
         for card in task.cards("vi", "map"):
             name = Names(task.problem).of((card.member, -1))
@@ -34,7 +37,7 @@ class Dual(Method):
         y = saved.get("y", np.zeros(count + task.space.size))
         step = float(saved.get("step", 1.0))
         accelerator = _Accelerator(y, count)
-        patience = Patience(200, 4)
+        patience = Patience(200, 4 if self.patient else 1)
         while True:
             x = layout.point(y[count:])
             found = task.executor.round(_Ascend(x, step, layout.skipped), layout.split(y))
@@ -69,7 +72,7 @@ class _Accelerator:
 
     def __init__(self, y: Array, count: int) -> None:
         self.count = count
-        memory = min(12, max(2, 20_000_000 // y.size))
+        memory = min(6, max(2, 20_000_000 // y.size))
         self.anderson: Anderson | None = Anderson(y.size, memory)
         self.patience = Patience(8)
         self.restart(y)

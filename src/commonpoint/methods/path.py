@@ -16,7 +16,7 @@ from commonpoint.methods.base import (
     pack_steps,
     unpack_steps,
 )
-from commonpoint.methods.pulls import LongerSteps, Pulls, Total
+from commonpoint.methods.pulls import Care, LongerSteps, Pulls, Total
 from commonpoint.methods.roots import RootFinder
 
 FIRST, RATIO = 0.1, 0.2  # ε at first, and from each stage to the next
@@ -64,17 +64,20 @@ class _Walk:
         self.epsilon = float(saved.get("epsilon", FIRST))
         self.finishing = bool(saved.get("finishing", not task.nearest))  # solving at ε = 0
         self.roots: list[Array] = list(saved.get("roots", ()))  # the last three, in order
-        self.exactly = bool(saved.get("exactly", False))
+        hasty = not task.nearest and task.cards("vi")
+        self.care = Care(int(saved.get("care", Care.QUICK if hasty else Care.PLAIN)))
         self.steps = unpack_steps(task, saved)
-        self.finder = RootFinder(task.space.size)
 
     def settle(self) -> Generator[Iterate, None, bool]:
         """Solve the present stage from `x`. True if that was done as well as it needs to be."""
-        solved = yield from self._search()
-        if not solved and not self.exactly and self.task.cards("sublevel"):
-            self.exactly = True  # a subgradient jumps at a kink of f; a projection does not
+        while True:
             solved = yield from self._search()
-        return solved
+            if self.care is Care.QUICK:  # the run did not end there, so try in earnest
+                self.care = Care.PLAIN
+            elif not solved and self.care is Care.PLAIN and self.task.cards("sublevel", "vi"):
+                self.care = Care.CAREFUL
+            else:
+                return solved
 
     def has_settled(self) -> bool:
         """Whether two extrapolations agree, and the path itself has all but stopped."""
@@ -95,10 +98,12 @@ class _Walk:
         """Lower ε, and predict the next root. False if rounding would hide it."""
         task, self.x = self.task, self.roots[-1]
         self.epsilon *= RATIO
+        move = norm(self.x - [task.x0, *self.roots][-2])
         if len(self.roots) > 1:
             self.x = self.x + RATIO * (self.x - self.roots[-2])
         if self.steps:
-            query = LongerSteps(self.x, task.length(self.x))
+            length = task.length(self.x)  # probes reach a thousandth of it, or the latest move
+            query = LongerSteps(self.x, min(length, 1e-3 * length + 1e3 * move))
             self.steps = self.steps | task.executor.round(query, self.steps)
         visible = 100 * task.accuracy * task.scale(self.x) * self.epsilon
         return self.epsilon > 1e-16 and self.total.noise <= visible
@@ -116,37 +121,40 @@ class _Walk:
         gap, scale, distance = total.worst.residual, task.scale(x), norm(x - task.x0)
         radius = total.depth / leak - distance
         if leak <= 1e-10 * total.effort and gap > 1e-6 * scale:
-            query = Pulls(x, task.length(x), self.exactly, naming=True)
+            query = Pulls(x, task.length(x), self.care, naming=True)
             raise Infeasible(task.executor.round(query, self.steps).violated, radius)
         return disagreement(gap)._replace(final=gap <= 1e-6 * scale) if radius > distance else None
 
     def _search(self) -> Generator[Iterate, None, bool]:
-        task, finder = self.task, self.finder
+        task, size = self.task, self.task.space.size
         epsilon = 0.0 if self.finishing else self.epsilon
-        state = {name: getattr(self, name) for name in ("epsilon", "finishing", "roots", "exactly")}
-        patience = Patience(100 + 15 * min(task.space.size, 200))
-        finder.begin()
+        state = {name: getattr(self, name) for name in ("epsilon", "finishing", "roots", "care")}
+        finder, patience = RootFinder(size), Patience(100 + 15 * min(size, 200))
+        if self.care is Care.QUICK:
+            finder, patience = RootFinder(size, memory=20), Patience(30)
         x, quiet = self.x, 0
         while True:
             saved = {**state, "x": x, "steps": pack_steps(task, self.steps)}
-            total = task.executor.round(Pulls(x, task.length(x), self.exactly), self.steps)
+            total = task.executor.round(Pulls(x, task.length(x), self.care), self.steps)
             yield Iterate(x, total.worst, self._is_optimal(x, total), Path.name, saved)
 
             g = total.vector + epsilon * (x - task.x0)
-            size = norm(g)
+            error = norm(g)
             if finder.accepts(x, g):
                 self.x, self.total = x, total
                 if total.steps != self.steps:  # R itself has changed
                     self.steps = total.steps
                     finder.anderson.forget()
-                if size <= max(epsilon * self._precision(), total.noise):
+                if error <= max(epsilon * self._precision(), total.noise):
                     return True
                 if self.finishing and self.roots and not self.near_limit(x):
                     return True
-                if size <= 1e-11 * total.effort:  # the pulls cancel
+                if error <= 1e-11 * total.effort:  # the pulls cancel
                     return True
-            quiet += size <= 30 * total.noise
-            if quiet > 10 or patience.exhausted(size):
+                if self.care is Care.PLAIN and total.force > 20 * total.worst.residual:
+                    return False  # an operator presses against its set: try careful pulls
+            quiet += error <= 30 * total.noise
+            if quiet > 10 or patience.exhausted(error):
                 return quiet > 10
             x = finder.propose(task.length(self.x) / 2)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from commonpoint.arrays import EPS, Array, Indices, norm
 from commonpoint.members.part import Cuts, Spheres, largest
-from commonpoint.methods.base import Infeasible, Saved, Stall, Task, disagreement
+from commonpoint.methods.base import Infeasible, Saved, Task
 from commonpoint.methods.polyhedron import Empty, Nearest, project
 
 Table = TypeVar("Table", Cuts, Spheres)
@@ -41,7 +41,7 @@ class Pool:
         state.update(x=self.x, slack=self.slack, multipliers=self.multipliers)
         return state | {"sphere_multipliers": self.sphere_multipliers}
 
-    def tighten(self, cuts: Cuts | None, spheres: Spheres | None) -> Stall | None:
+    def tighten(self, cuts: Cuts | None, spheres: Spheres | None) -> None:
         """Take in new constraints and move `x`. Raises Infeasible if they leave no room."""
         self._forget()
         if cuts is not None:
@@ -50,14 +50,12 @@ class Pool:
         if spheres is not None:
             self._add_spheres(take(spheres, _unseen(spheres.refs, self.spheres.refs)))
         while isinstance(found := self._project(self.task.x0, self.cuts, self.multipliers), Empty):
-            if (stall := self._make_room(found)) is not None:
-                return stall
+            self._make_room(found)
         self.x, self.multipliers = found
         if self.task.start_size > 1e3 * self.task.scale(self.x):
             # A distant start leaves its rounding in x. A second, short projection removes it.
             again = self._project(self.x, self.cuts, 0 * self.multipliers, 4 * EPS * norm(self.x))
             self.x = again.x if isinstance(again, Nearest) else self.x
-        return None
 
     def _project(
         self, target: Array, cuts: Cuts, guess: Array, rounding: float | None = None
@@ -123,8 +121,8 @@ class Pool:
         else:
             self._add(_stack([first, tangents]))
 
-    def _make_room(self, proof: Empty) -> Stall | None:
-        """Widen the cuts if they conflict by less than the tolerance. Otherwise give a verdict."""
+    def _make_room(self, proof: Empty) -> None:
+        """Widen cuts that conflict, unless the conflict is certain and beyond the tolerance."""
         task, cuts, weights = self.task, self.cuts, np.abs(proof.weights)
         gap, involved = self.slack + proof.gap, weights > 1e-12
         # Just before cuts conflict, x flies far out. Its size then says nothing of theirs.
@@ -135,14 +133,14 @@ class Pool:
         allowed = max(task.tol * scale, 1e3 * rounding)
         if gap < 0.99 * allowed:
             self.slack = min(2 * gap + rounding, (gap + allowed) / 2)
-            return None
+            return
         # A solution v would have gap ≤ |⟨Σ weights·normals, v⟩|, up to the normals' own error.
         leak = norm(proof.weights @ cuts.normals) + weights.dot(cuts.tilt) + 4 * EPS
         radius = gap / leak - task.start_size - size
         inexact = cuts.tilt[involved].any() and gap < 1e-6 * scale
-        if inexact or radius < 10 * (size + task.start_size):
-            return disagreement(gap)
-        raise Infeasible(cuts.refs[involved], radius)
+        if not inexact and radius >= 10 * (size + task.start_size):
+            raise Infeasible(cuts.refs[involved], radius)
+        self.slack = 2 * gap  # a wider conflict may yet show
 
 
 def violations(cuts: Cuts, x: Array) -> Array:

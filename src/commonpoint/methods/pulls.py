@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,15 @@ import numpy as np
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
-from commonpoint.members.part import SATISFIED, Part, Ref, Worst, worse
-from commonpoint.members.single import Level
+from commonpoint.members.part import SATISFIED, Part, Ref, Worst, rounding, worse
+
+
+class Care(IntEnum):
+    """Which of its pulls each part gives."""
+
+    QUICK = 0
+    PLAIN = 1
+    CAREFUL = 2
 
 
 class Total(NamedTuple):
@@ -22,6 +30,7 @@ class Total(NamedTuple):
     depth: float
     noise: float
     effort: float  # the sum of the pulls' lengths
+    force: float  # the largest of any inequality
     steps: dict[int, float]
     violated: list[Ref]
 
@@ -30,29 +39,30 @@ class Total(NamedTuple):
 class Pulls(Query[Total]):
     x: Array
     length: float
-    exactly: bool  # project onto sublevel sets
+    care: Care
     naming: bool = False  # list every violated member
 
     def ask(self, part: Part, own: float | None) -> Total:
-        pull = part.exact_pull if self.exactly and isinstance(part, Level) else part.pull
-        worst, vector, depth, noise, step = pull(self.x, self.length, own or 0.0)
+        pull = (part.quick_pull, part.pull, part.careful_pull)[self.care]
+        worst, vector, depth, noise, step, force = pull(self.x, self.length, own or 0.0)
         effort = max(norm(vector), math.sqrt(depth))
         violated = part.violated(self.x, worst) if self.naming and effort > 100 * noise else []
         return Total(
-            worst, vector, depth, noise, effort, {part.key: step} if step else {}, violated
+            worst, vector, depth, noise, effort, force, {part.key: step} if step else {}, violated
         )
 
     def merge(self, answers: Iterable[Total]) -> Total:
-        nothing = Total(SATISFIED, np.zeros_like(self.x), 0.0, 0.0, 0.0, {}, [])
-        worst, vector, depth, noise, effort, steps, violated = nothing
+        nothing = Total(SATISFIED, np.zeros_like(self.x), 0.0, 0.0, 0.0, 0.0, {}, [])
+        worst, vector, depth, noise, effort, force, steps, violated = nothing
         for answer in answers:
             worst, noise = worse(worst, answer.worst), math.hypot(noise, answer.noise)
             vector += answer.vector
             depth += answer.depth
             effort += answer.effort
+            force = max(force, answer.force)
             steps.update(answer.steps)
             violated += answer.violated
-        return Total(worst, vector, depth, noise, effort, steps, violated)
+        return Total(worst, vector, depth, noise, effort, force, steps, violated)
 
 
 @dataclass
@@ -64,8 +74,11 @@ class LongerSteps(Query[dict[int, float]]):
     kinds = frozenset({"vi"})
 
     def ask(self, part: Inequality, own: float | None) -> dict[int, float]:
-        step = part.find_step(part.at_projection(self.x), self.length) if own else 0.0
-        return {part.key: step} if step > 4 * (own or 0.0) else {}
+        here = part.at_projection(self.x)
+        if not own or norm(own * here.value) <= 1e3 * rounding(self.x):
+            return {}  # a longer step would only magnify rounding error
+        step = part.find_step(here, self.length)
+        return {part.key: step} if step > 4 * own else {}
 
     def merge(self, answers: Iterable[dict[int, float]]) -> dict[int, float]:
         return {key: step for answer in answers for key, step in answer.items()}

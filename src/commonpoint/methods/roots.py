@@ -5,7 +5,6 @@ import math
 from commonpoint.arrays import Array, norm
 from commonpoint.methods.anderson import Anderson
 
-MEMORY = 200
 MOST_NUMBERS = 20_000_000  # in the secants held
 
 
@@ -16,16 +15,11 @@ class RootFinder:
     Newton-Krylov steps all stall on problems that this solves.
     """
 
-    def __init__(self, size: int) -> None:
-        self.anderson = Anderson(size, max(2, min(size, MEMORY, MOST_NUMBERS // size)))
+    def __init__(self, size: int, memory: int = 200) -> None:
+        self.anderson = Anderson(size, max(2, min(size, memory, MOST_NUMBERS // size)))
         self.steepness = 1.0  # a recent estimate of g's Lipschitz constant
-        self.begin()
-
-    def begin(self) -> None:
-        """Start on a new g."""
         self.base: tuple[Array, Array] | None = None
         self.size = self.expected = self.radius = math.inf
-        self.anderson.forget()
 
     def accepts(self, x: Array, g: Array) -> bool:
         """Learn g's value at the proposed point. True if the search now goes on from there."""
