@@ -1,5 +1,6 @@
 """The deployment script: on a real SLURM, and for PBS and SGE as far as their job scripts."""
 
+import importlib
 import os
 import runpy
 import shlex
@@ -11,17 +12,16 @@ from itertools import pairwise
 from pathlib import Path
 
 import dask
-import dask_jobqueue  # noqa: F401 (it adds its section to the settings)
 import numpy as np
 import psutil
 import pytest
 import yaml
 from cases import clarabel
-from clusters import eventually
+from clusters import START, eventually, lens
 from dask.utils import parse_timedelta
 from numpy.testing import assert_allclose
 
-from commonpoint import Result
+from commonpoint import Result, solve
 from commonpoint.execution.cluster import OnCluster
 
 SCRIPT = Path(__file__).parent.parent / "deploy" / "solve.py"
@@ -39,7 +39,17 @@ def expected():
 
 
 @pytest.fixture
-def deploy(tmp_path, monkeypatch):
+def jobqueue():
+    """dask-jobqueue, just imported. The signals' handlers are put back afterwards."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    importlib.reload(importlib.import_module("dask_jobqueue.runner"))
+    yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+
+
+@pytest.fixture
+def deploy(jobqueue, tmp_path, monkeypatch):
     """Runs the script in this process, and calls `meddle(client)` after the first round."""
 
     def run(system, *arguments, settings=(), meddle=None):
@@ -59,14 +69,13 @@ def deploy(tmp_path, monkeypatch):
         with pytest.raises(SystemExit, match="0"):
             runpy.run_path(str(SCRIPT), run_name="__main__")
 
-    real_round, handler = OnCluster.round, signal.getsignal(signal.SIGTERM)
+    real_round = OnCluster.round
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(SCRIPT.parent)
     # The script changes Dask's settings for good, so it gets copies.
     copies = {key: deepcopy(dask.config.get(key)) for key in ("jobqueue", "distributed")}
     with dask.config.set(copies):
         yield run
-    signal.signal(signal.SIGTERM, handler)
 
 
 def jobs():
@@ -109,6 +118,15 @@ def test_a_run_outlasts_the_lifetime_of_its_workers(slurm, deploy, expected):
     deploy("slurm", "--jobs=1", "--checkpoint=run.npz", settings=single, meddle=outwait)
     assert Path("run.npz").exists()
     assert_allclose(Result.load("answer.npz").x, expected, atol=1e-6)
+
+
+def test_ctrl_c_still_returns_the_latest_point_once_jobqueue_is_imported(jobqueue):
+    handler = signal.getsignal(signal.SIGINT)
+    result = solve(
+        lens(), START, method="hybrid", callback=lambda _: signal.raise_signal(signal.SIGINT)
+    )
+    assert (result.status, result.nit) == ("interrupted", 1)
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 DIRECTIVES = {

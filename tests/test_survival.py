@@ -232,7 +232,7 @@ def test_with_no_workers_a_run_waits_and_then_says_so(client, tmp_path):
     assert solve(lens(), START, client=client, time_limit=0.2, **QUIET).status == "time_limit"
 
     threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
-    assert "Interrupted" in solve(lens(), START, client=client, **QUIET).message
+    assert "was interrupted" in solve(lens(), START, client=client, **QUIET).message
 
     client.cluster.scale(1)
     assert_allclose(solve(lens(), START, **options).x, UNDISTURBED, rtol=0, atol=1e-12)

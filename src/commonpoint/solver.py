@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from commonpoint.arrays import finite, function, number, require
 from commonpoint.execution.executor import Executor, InProcess
+from commonpoint.execution.interrupts import interruptible
 from commonpoint.methods import method_for
 from commonpoint.methods.base import Method, Task
 from commonpoint.monitor.audience import Audience
@@ -93,7 +94,9 @@ def solve(
     )
     result = None
     try:
-        result = Run(task, start, chosen, max_iter, time_limit, callback, audience, keeper).finish()
+        run = Run(task, start, chosen, max_iter, time_limit, callback, audience, keeper)
+        with interruptible():
+            result = run.finish()
     finally:
         executor.close()
         audience.close(result)
