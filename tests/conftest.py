@@ -1,3 +1,4 @@
+import logging
 import os
 import runpy
 from pathlib import Path
@@ -22,6 +23,10 @@ def data():
 def client():
     """Two worker processes."""
     with local_client(2) as client:
+        # Dask quietens every handler of its logger, and pytest has put caplog's among them.
+        for handler in logging.getLogger("distributed").handlers:
+            if type(handler) is not logging.StreamHandler:
+                handler.setLevel(logging.NOTSET)
         yield client
 
 
