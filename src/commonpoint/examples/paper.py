@@ -1,5 +1,6 @@
 """The problems of the paper's section 4, and the figures that it prints for them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -52,7 +53,7 @@ class IntegralOperator:
 
 def integral_equations(nodes: int = 1001, stored: bool = True) -> Problem:
     """Example 2: four maps on L²[0, 1] that fix 0, and the unit ball."""
-    a, b, c = 2 / (np.e * np.sqrt(np.e**2 - 1)), np.sqrt(3), np.sqrt(21) / 7
+    a, b, c = 2 / (math.e * np.sqrt(math.e**2 - 1)), np.sqrt(3), np.sqrt(21) / 7
     formulas: list[tuple[Callable[..., Array], ...]] = [
         (lambda t, s: a * t * s * np.exp(t + s), np.cos, lambda t: -a * t * np.exp(t)),
         (lambda t, s: b * t * s, lambda x: 1 / (x**2 + 1), lambda t: -b / 2 * t),
