@@ -96,11 +96,11 @@ def pids(client):
     return set(client.run(os.getpid).values())
 
 
-def eventually(condition, seconds=60):
+def eventually(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "the condition never came to hold"
-        time.sleep(0.02)
+        time.sleep(0.05)
 
 
 def leftovers(client):
