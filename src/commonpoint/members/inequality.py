@@ -126,31 +126,34 @@ class Inequality(Part):
         if distance <= 1e3 * EPS * reach or size <= 1e3 * EPS * (value := _size(a.value)):
             return 0.0
         slope = size / distance
-        if (product := apart @ change) >= -NOISE * distance * (value + slope * reach):
+        doubt = NOISE * (value + slope * reach) + 2 * self.hiss
+        if (product := apart @ change) >= -doubt * distance:
             return slope
         if distance <= 1e-5 * reach or self._is_noise(b, a) or self._is_noise(a, b):
             return 0.0
         raise ValueError(f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}.")
 
     def _is_noise(self, a: Sample, b: Sample) -> bool:
-        """Whether A changes as much within a hair of `a` as on the whole way to `b`.
+        """Whether A, on the way from `a` to `b`, moves in jumps as large as itself.
 
         An operator such as x − P(x) is pure rounding error inside the set. Since its scale must
         not matter, only that roughness tells it from a true operator of size 1e-16.
         """
-        size = max(_size(a.value - b.value), _size(a.value))
+        change = _size(a.value - b.value)
+        size = max(change, _size(a.value))
         for share in np.linspace(1e-6, 1e-5, 10):
-            near = self.at_projection(a.point + share * (b.point - a.point))
-            if (jitter := _size(near.value - a.value)) > 0.1 * size:
-                if _size(
-                    self.at_projection(a.point + share * (b.point - a.point)).value - near.value
-                ):
+            near = a.point + share * (b.point - a.point)
+            value = self.at_projection(near).value
+            if 0 < (jump := _size(value - a.value)) < 1e-3 * size:
+                return False
+            if jump > 0.1 * size:
+                if (self.at_projection(near).value != value).any():
                     raise ValueError("the operator gave two different values at one point.")
-                self.hiss = max(self.hiss, 10 * jitter)
-                return True
-            if 0 < jitter < 1e-3 * size:
                 break
-        return False
+        else:  # constant near `a`, as on a face of K: any jump lies further on
+            jump = change if change > 0.1 * size and size < 1e-9 * norm(a.point) else 0.0
+        self.hiss = max(self.hiss, 10 * jump)
+        return jump > 0
 
 
 def _size(v: Array) -> float:

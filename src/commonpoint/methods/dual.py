@@ -36,6 +36,7 @@ class Dual(Method):
         count = layout.count
         y = saved.get("y", np.zeros(count + task.space.size))
         step = float(saved.get("step", 1.0))
+        safe = 1 / max(1, sum(card.rows or 1 for card in task.executor.cards))  # never too long
         accelerator = _Accelerator(y, count)
         patience = Patience(200, 4 if self.patient else 1)
         while True:
@@ -60,8 +61,8 @@ class Dual(Method):
                 return Stall("the multipliers no longer settle; the sets may conflict or touch")
             # The dual's curvature along this step is at most (shift / ‖change in y‖)².
             fitting = (gaps * step / shift) ** 2 if shift > 1e3 * EPS * norm(y) else math.inf
-            if step > 1.001 * fitting:
-                step = min(fitting, 0.8 * step)
+            if step > max(1.001 * fitting, safe):
+                step = max(min(fitting, 0.8 * step), safe)
                 y = accelerator.restart(y)
             else:
                 y = accelerator.advance(y, following)
