@@ -11,23 +11,22 @@ from distributed import Client
 
 from benchmarks.output import duration, figure, heading, row, times, verdict
 from benchmarks.race import interleaved, ratio, timed
-from commonpoint import FixedPoint, Problem, Result, solve
+from commonpoint import FixedPoint, Problem, Result, local_client, solve
 from commonpoint.arrays import Array
 from commonpoint.examples import paper
-from commonpoint.execution.local_cluster import local_client
 
 NODES = 12_001  # over half a second a round
 PREDICTED = (8, 32, 128, 1000)
 
 
-def _heavy(nodes: int = NODES) -> Problem:
+def _heavy() -> Problem:
     """Example 2's two dearest maps, twice each, so that the work can be shared evenly."""
-    problem = paper.integral_equations(nodes, stored=False)
+    problem = paper.integral_equations(NODES, stored=False)
     return Problem(maps=2 * [problem.maps[0], problem.maps[2]], weights=problem.weights)
 
 
-def _apply(maps: Any, x: Array) -> list[Array]:
-    return [member.map(x) for member in maps]
+def _half_a_round(x: Array) -> list[Array]:
+    return [member.map(x) for member in _heavy().maps[:2]]
 
 
 def _hybrid(problem: Problem, x0: Any, updates: int, **options: Any) -> Result:
@@ -48,10 +47,9 @@ def _heavy_rounds(client: Client) -> None:
         return _pace(result)
 
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        halves = problem.maps[:2], problem.maps[2:]
 
         def on_processes() -> float:
-            return median(timed(lambda: list(pool.map(_apply, halves, [x0, x0]))) for _ in range(5))
+            return median(timed(lambda: list(pool.map(_half_a_round, [x0, x0]))) for _ in range(5))
 
         works = {
             "serial": lambda: _pace(_hybrid(problem, x0, 3)),

@@ -9,8 +9,7 @@ import numpy as np
 from distributed import Client
 
 from benchmarks.output import duration, heading, row, verdict
-from commonpoint import Problem, sets, solve
-from commonpoint.execution.local_cluster import local_client
+from commonpoint import Problem, local_client, sets, solve
 
 ROWS, SIZE, CHUNK = 10_000_000, 50, 250_000
 START = 5 * np.random.default_rng(0).normal(size=SIZE)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from commonpoint.execution.local_cluster import local_client
+from commonpoint import local_client
 
 ROOT = Path(__file__).parent.parent
 

@@ -27,11 +27,21 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from commonpoint import VI, FixedPoint, Hybrid, Lazy, MemberError, Problem, project, sets, solve
+from commonpoint import (
+    VI,
+    FixedPoint,
+    Hybrid,
+    Lazy,
+    MemberError,
+    Problem,
+    local_client,
+    project,
+    sets,
+    solve,
+)
 from commonpoint.execution import placement
 from commonpoint.execution.block import Parcel, Reply, answer, build, describe
 from commonpoint.execution.link import Link
-from commonpoint.execution.local_cluster import local_client
 from commonpoint.members.pieces import cut_up
 from commonpoint.space import Space
 

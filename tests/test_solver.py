@@ -102,8 +102,9 @@ def test_no_input_is_modified(method):
 def test_loaders_and_dask_arrays_work_without_a_cluster():
     import dask.array as da
 
+    empty = Lazy(sets.Linear, np.empty((0, 3)), upper=0)
     family = sets.Balls(da.from_array(paper.centers() / 2, chunks=(300, 3)), 1)
-    result = solve(Problem([family, Lazy(sets.Box, upper=9)]), [1, 2, 7])
+    result = solve(Problem([family, Lazy(sets.Box, upper=9), empty]), [1, 2, 7])
     assert_allclose(result.x, [0.1231643, -0.0017350, 0.8582323], atol=1e-6)
 
 

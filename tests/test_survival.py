@@ -29,9 +29,8 @@ from distributed import Client
 from distributed.core import Status
 from numpy.testing import assert_allclose
 
-from commonpoint import FixedPoint, Lazy, MemberError, Problem, project, sets, solve
+from commonpoint import FixedPoint, Lazy, MemberError, Problem, local_client, project, sets, solve
 from commonpoint.execution import link, placement, roster
-from commonpoint.execution.local_cluster import local_client
 
 COUNTED = {"method": "hybrid", "tol": 0, "max_iter": 12, **QUIET}
 UNDISTURBED = solve(lens(), START, **COUNTED).x

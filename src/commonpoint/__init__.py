@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from commonpoint import operators, sets
     from commonpoint.errors import MemberError
+    from commonpoint.execution.local_cluster import local_client
     from commonpoint.files.problems import read_problem
     from commonpoint.maps import FixedPoint
     from commonpoint.methods.hybrid import Hybrid
@@ -29,6 +30,7 @@ __all__ = [
     "Status",
     "compare",
     "dashboard",
+    "local_client",
     "operators",
     "project",
     "read_problem",
@@ -50,6 +52,7 @@ _HOMES = {
     "Status": "result",
     "compare": "studies",
     "dashboard": "monitor.live.site",
+    "local_client": "execution.local_cluster",
     "project": "solver",
     "read_problem": "files.problems",
     "solve": "solver",

@@ -52,6 +52,7 @@ class Run:
             self.nit, self.history, self.latest = checkpoint.stored
         self.best = self.answer = self.latest
         self.earlier = self.history.rows[-1][1] if self.history.rows else 0.0  # seconds
+        self.stall = ""  # why the method gave up
         self.reachable = False  # the members can be asked
         self.evidence: dict[str, Any] = {}
 
@@ -75,10 +76,7 @@ class Run:
         except NoWorkers as error:
             self.reachable = False
             late = perf_counter() - self.began >= self.time_limit
-            return (
-                Status.TIME_LIMIT if late else Status.INTERRUPTED,
-                str(error),
-            )
+            return Status.TIME_LIMIT if late else Status.INTERRUPTED, str(error)
         except EmptyMember as error:
             self.reachable = False
             self.evidence = {"conflict": self.names.all([error.ref or NOBODY]), "radius": math.inf}
@@ -102,7 +100,8 @@ class Run:
     def _loop(self) -> tuple[Status, str]:
         task, history, watch = self.task, self.history, self.task.executor.stopwatch
         max_iter = self.method._default_max_iter(task) if self.max_iter is None else self.max_iter
-        first, reported, bias, self.stall = self.nit, -math.inf, 1.0, ""
+        first, reported = self.nit, -math.inf
+        bias = 1.0  # by how much the method has been found to understate the residual
         if watch is not None:
             watch.start()
         for nit, iterate in enumerate(self._iterates(self.latest.saved), first):
@@ -128,10 +127,8 @@ class Run:
                 threshold = task.tol * task.scale(x, distance)
                 if residual * bias <= threshold:
                     if (measured := self._measure()) <= threshold:
-                        return (
-                            Status.CONVERGED,
-                            f"The residual is {measured:.2g}, within tolerance.",
-                        )
+                        message = f"The residual is {measured:.2g}, within tolerance."
+                        return Status.CONVERGED, message
                     bias = measured / residual if residual else bias
             if stop:
                 return Status.INTERRUPTED, "The callback ended the run."

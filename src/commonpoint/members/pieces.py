@@ -20,7 +20,7 @@ from commonpoint.members.rows import Rows
 from commonpoint.members.single import Level, Projected
 from commonpoint.names import Names
 from commonpoint.problem import VI, Lazy, Problem, check_kind
-from commonpoint.sets import Ball, Balls, Halfspace, Hyperplane, Linear, Sublevel
+from commonpoint.sets import Ball, Balls, Box, Halfspace, Hyperplane, Linear, Sublevel
 from commonpoint.sets.ball import checked_balls
 from commonpoint.sets.intersection import Family
 from commonpoint.sets.linear import checked_rows
@@ -102,7 +102,9 @@ def _build(piece: Piece, space: Space) -> Part:
     arrays = tuple(a.compute(scheduler="sync") if is_dask(a) else a for a in piece.arrays)
     numbering = Numbering(piece.index, piece.first, piece.singles)
     part: Part
-    if piece.member is Linear:
+    if arrays and not arrays[0].shape[0]:  # a loader's empty shard
+        part = Projected(Box(), space)
+    elif piece.member is Linear:
         part = Rows(*checked_rows(arrays, piece.first), space, numbering)
     elif piece.member is Balls:
         part = BallRows(*checked_balls(arrays, piece.first), space, numbering)

@@ -44,4 +44,5 @@ def _plan(task: Task) -> list[Method]:
     affordable = cost <= max(2e8, 100 * numbers)
     if task.cards("sublevel") or (affordable and (not curved or rows > 10 * size)):
         return [CuttingPlanes(), Dual(), Path()]
-    return [Dual(patient=False), CuttingPlanes(), Path()] if cost <= 3e10 else [Dual(), Path()]
+    plan = [Dual(patient=False), CuttingPlanes()] if cost <= 3e10 else [Dual()]
+    return [*plan, Path()] if task.nearest else [Path(), *plan]

@@ -23,7 +23,7 @@ from commonpoint.methods.base import (
     pack_steps,
     unpack_steps,
 )
-from commonpoint.methods.pool import Pool, join, outside, take, violations
+from commonpoint.methods.pool import SHARE, Pool, join, outside, take, violations
 from commonpoint.names import Names
 
 
@@ -44,7 +44,7 @@ class CuttingPlanes(Method):
         for turn in count(1):
             x = pool.x
             state = {**pool.saved(), "steps": pack_steps(task, steps)}
-            found = task.executor.round(_Deepest(x, task.length(x), pool.intake), steps)
+            found = task.executor.round(_Deepest(x, task.length(x), pool.least, pool.intake), steps)
             steps, residual = found.steps, found.worst.residual
             if turn % 16 == 0:  # an operator may be far flatter here than where x set out
                 steps = {}
@@ -96,10 +96,12 @@ class _Deepest(Query[_Found]):
 
     x: Array
     length: float
+    least: int  # that any family offers
     count: int
 
     def ask(self, part: Part, own: float | None) -> _Found:
-        worst, cuts, spheres, step = part.offer(self.x, self.length, own or 0.0, self.count)
+        count = min(max(self.least, part.card().numbers // (SHARE * self.x.size)), self.count)
+        worst, cuts, spheres, step = part.offer(self.x, self.length, own or 0.0, count)
         return _Found(worst, cuts, spheres, {part.key: step} if step else {})
 
     def merge(self, answers: Iterable[_Found]) -> _Found:

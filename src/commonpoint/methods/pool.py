@@ -13,6 +13,7 @@ from commonpoint.methods.polyhedron import Empty, Nearest, project
 Table = TypeVar("Table", Cuts, Spheres)
 
 MOST_NUMBERS = 30_000_000  # in the normals held: 240 MB
+SHARE = 200  # one row in so many of a long family is taken in each round
 
 
 class Pool:
@@ -22,7 +23,10 @@ class Pool:
         self.task = task
         size = task.space.size
         self.capacity = max(8, MOST_NUMBERS // size)
-        self.intake = min(max(3 * size, 24), self.capacity // 2)  # new rows a round
+        # New rows a round. The dearer a pass over the data, the more is worth taking from it.
+        self.least = min(max(min(3 * size, 900), size, 24), self.capacity // 2)
+        numbers = sum(card.numbers for card in task.cards("rows"))
+        self.intake = max(self.least, min(numbers // SHARE, MOST_NUMBERS // 15) // size)
         self.spare = max(size, 24)  # idle rows kept in case they matter again
         none, refs = np.empty(0), np.empty((0, 2), dtype=np.intp)
         self.cuts = _restore(Cuts(np.empty((0, size)), none, none, none, none, refs), saved)
