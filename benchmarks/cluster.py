@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from distributed import Client
 
 from benchmarks.output import duration, figure, heading, row, times, verdict
 from benchmarks.race import interleaved, ratio, timed
-from commonpoint import FixedPoint, Problem, Result, local_client, solve
+from commonpoint import FixedPoint, Problem, Result, State, local_client, solve
 from commonpoint.arrays import Array
 from commonpoint.examples import paper
 
@@ -39,31 +40,36 @@ def _pace(result: Result) -> float:
 
 
 def _heavy_rounds(client: Client) -> None:
-    problem, x0, shown = _heavy(), np.ones(NODES), []
+    """Inside one solve, each of its rounds takes turns with a bare one and a serial one."""
+    problem, x0 = _heavy(), np.ones(NODES)
+    seconds: dict[str, list[float]] = {"dask": [], "bare": [], "serial": []}
+    resumed = perf_counter()
 
-    def on_workers() -> float:
-        result = _hybrid(problem, x0, 8, client=client)
-        shown.append(result.speedup)
-        return _pace(result)
+    def between_rounds(state: State) -> None:
+        nonlocal resumed
+        seconds["dask"].append(perf_counter() - resumed)
+        seconds["bare"].append(timed(lambda: list(pool.map(_half_a_round, [x0, x0]))))
+        seconds["serial"].append(timed(lambda: [_half_a_round(x0) for _ in range(2)]))
+        resumed = perf_counter()
 
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-
-        def on_processes() -> float:
-            return median(timed(lambda: list(pool.map(_half_a_round, [x0, x0]))) for _ in range(5))
-
-        works = {
-            "serial": lambda: _pace(_hybrid(problem, x0, 3)),
-            "dask": on_workers,
-            "bare": on_processes,
-        }
-        seconds = interleaved(works, 7)
+        _hybrid(problem, x0, 41, client=client, callback=between_rounds)
     ours, bare = (ratio(seconds["serial"], seconds[name]) for name in ("dask", "bare"))
     share = ratio(seconds["bare"], seconds["dask"])
     work = duration(median(seconds["serial"]))
     text = f"{times(ours)}, against {times(bare)} on bare processes: {share:.0%}"
     row(f"Speedup on two workers, {work} of work a round", text, f"90% {verdict(share >= 0.9)}")
-    timings = zip(shown, seconds["serial"], seconds["dask"], strict=True)
-    off = median(figure * parallel / serial for figure, serial, parallel in timings) - 1
+
+
+def _displayed_speedup(client: Client) -> None:
+    problem, x0 = _heavy(), np.ones(NODES)
+    shown, clocked = [], []
+    for _ in range(5):
+        serial, parallel = _hybrid(problem, x0, 3), _hybrid(problem, x0, 9, client=client)
+        assert parallel.speedup is not None
+        shown.append(parallel.speedup)
+        clocked.append(_pace(serial) / _pace(parallel))
+    off = ratio(shown, clocked) - 1
     text = f"{times(median(shown))}, {off:+.0%} off"
     row("The speedup displayed, against that timed", text, f"15% {verdict(abs(off) <= 0.15)}")
 
@@ -75,12 +81,12 @@ def _trivial_rounds(client: Client) -> None:
         client.gather([client.submit(abs, -1, workers=[w], pure=False) for w in workers])
 
     def ours() -> float:
-        result = _hybrid(paper.unit_balls(), [1, 2, 7], 60, client=client)
+        result = _hybrid(paper.unit_balls(), [1, 2, 7], 25, client=client)
         shown.append(result.speedup)
         return _pace(result)
 
-    works = {"ours": ours, "bare": lambda: median(timed(bare_round) for _ in range(60))}
-    seconds = interleaved(works, 11)
+    works = {"ours": ours, "bare": lambda: median(timed(bare_round) for _ in range(25))}
+    seconds = interleaved(works, 41)
     cost = ratio(seconds["ours"], seconds["bare"])
     text = f"{duration(median(seconds['ours']))}, {times(cost)} two bare futures"
     row("A round with trivial work", text, f"1.2× {verdict(cost <= 1.2)}")
@@ -91,9 +97,9 @@ def _trivial_rounds(client: Client) -> None:
 def _monitoring(client: Client) -> None:
     def whole_run(watched: bool) -> float:
         options = {"client": client, "dashboard": watched}
-        return timed(lambda: _hybrid(paper.unit_balls(), [1, 2, 7], 150, **options))
+        return timed(lambda: _hybrid(paper.unit_balls(), [1, 2, 7], 60, **options))
 
-    seconds = interleaved({"on": lambda: whole_run(True), "off": lambda: whole_run(False)}, 15)
+    seconds = interleaved({"on": lambda: whole_run(True), "off": lambda: whole_run(False)}, 51)
     added = ratio(seconds["on"], seconds["off"]) - 1
     row("The dashboard's cost, on trivial rounds", f"{added:+.1%}", f"5% {verdict(added < 0.05)}")
 
@@ -143,6 +149,7 @@ def run(plots: Path) -> None:
     with local_client(2) as client:
         heading("Measure", "Figure", "Target")
         _heavy_rounds(client)
+        _displayed_speedup(client)
         _trivial_rounds(client)
         _monitoring(client)
         _prediction(client, plots)

@@ -171,8 +171,8 @@ def test_block_data_moves_once_and_a_round_is_one_task_a_thread(client, traffic)
 
 def test_only_the_winner_travels_when_vectors_are_long(client, traffic):
     rng = np.random.default_rng(0)
-    problem = Problem([sets.Balls(rng.normal(size=(12, 5000)), 75)])
-    x0 = np.full(5000, 3.0)
+    problem = Problem([sets.Balls(rng.normal(size=(12, 20_000)), 150)])
+    x0 = np.full(20_000, 3.0)
     points, _ = iterates(problem, x0, 6, client=client)
     replies = [r for got in traffic["gather"] for r in got if isinstance(r, Reply)]
     assert sum(getattr(reply.answer, "point", None) is not None for reply in replies) == 7

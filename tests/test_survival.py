@@ -90,8 +90,8 @@ def test_a_worker_killed_in_a_round_costs_nothing_but_time(client, tmp_path, met
 
 
 def test_a_worker_killed_between_rounds_with_long_vectors(client):
-    problem = Problem([sets.Balls(np.random.default_rng(0).normal(size=(12, 5000)), 75)])
-    x0, victim = np.full(5000, 3.0), min(pids(client))
+    problem = Problem([sets.Balls(np.random.default_rng(0).normal(size=(12, 20_000)), 150)])
+    x0, victim = np.full(20_000, 3.0), min(pids(client))
     kill = at(3, lambda: os.kill(victim, signal.SIGKILL))
     result = solve(problem, x0, callback=kill, client=client, **COUNTED)
     assert_allclose(result.x, solve(problem, x0, **COUNTED).x, atol=1e-10)

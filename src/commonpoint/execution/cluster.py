@@ -17,6 +17,7 @@ from commonpoint.space import Space
 
 # Bytes. The scheduler keeps its last thousand messages, so long vectors must go around it.
 LONG = 32_000
+WASTE = 150_000  # bytes of losing points that justify a second trip, for the winner's alone
 
 
 class OnCluster(Executor):
@@ -44,7 +45,8 @@ class OnCluster(Executor):
         return self._until_done(query, own or {}, winner_only=False)
 
     def furthest(self, query: Query[Candidate], own: Own | None = None) -> Candidate:
-        return self._until_done(query, own or {}, winner_only=8 * self.space.size > LONG)
+        losers = 8 * self.space.size * (len(self.placement.threads) - 1)
+        return self._until_done(query, own or {}, winner_only=losers > WASTE)
 
     def _until_done(self, query: Query[Any], own: Own, winner_only: bool) -> Any:
         self.rounds += 1

@@ -10,16 +10,22 @@ import dask
 from distributed import Client, LocalCluster
 
 DASHBOARD_PORT = 8787
-# Dask's default makes glibc return memory at once, so NumPy's temporaries fault in anew each time.
-# With none, a worker allocates as the client does, and their times can be compared.
-MALLOC_TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+SETTINGS = {
+    # Dask's default makes glibc return memory at once, so NumPy's temporaries fault in anew each
+    # time. With none, a worker allocates as the client does, and their times can be compared.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # Dask watches itself a hundred times a second, on the cores that the workers need.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
     """A client of `workers` single-threaded processes. Everything listens on 127.0.0.1."""
     with (
-        dask.config.set({MALLOC_TRIM: None}),
+        dask.config.set(SETTINGS),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

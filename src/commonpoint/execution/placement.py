@@ -78,7 +78,8 @@ class Placement:
             threads = [(worker, i) for worker, count in workers.items() for i in range(count)]
             self._drop({worker for worker, _ in self.homes.values()} - workers.keys())
             urgent = threads != self.threads or len(self.homes) < len(self.blocks)
-            if not urgent and (self.rounds < 3 or perf_counter() - self.reviewed < REVIEW):
+            since = perf_counter() - self.reviewed  # one long round says as much as three short
+            if not urgent and (since < REVIEW or self.rounds < (1 if since > 2 * REVIEW else 3)):
                 return changed
             self.threads = threads
             if moves := self._moves(urgent):
