@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import cg
 
 from commonpoint import VI, FixedPoint, Problem, operators, project, sets, solve
+from commonpoint.examples import paper
 
 fast_methods = pytest.mark.parametrize("method", ["auto", "cuts", "dual", "path"])
 DISC = sets.Sublevel(lambda x: x @ x - 1, lambda x: 2 * x)
@@ -56,6 +57,28 @@ def test_single_precision_and_tiny_simplices():
     assert_allclose(project(np.float32([1.4e8, 1.6e8]), sets.Simplex()).x, [0, 1], atol=1e-7)
     tiny = project(np.array([0.4, 0.5, 0.6]) * 1e-6, sets.Simplex(1e-6))
     assert_allclose(tiny.x, np.array([7, 10, 13]) / 30e6, rtol=1e-12)
+
+
+@pytest.mark.parametrize("far", [1e6, 1e9, 1e12])
+def test_a_corner_seen_from_very_far(far):
+    result = project([3 * far, 4 * far], [sets.Ball([0, 0], 1), sets.Halfspace([1, 0], 0.5)])
+    assert result.success
+    assert_allclose(result.x, [0.5, 3**0.5 / 2], atol=1e-7)
+
+
+def test_many_custom_sets_in_few_dimensions_take_few_rounds():
+    balls = [sets.Custom(sets.Ball(center, 1).project) for center in paper.centers() / 2]
+    result = project([1, 2, 7], balls)
+    assert result.success
+    assert result.rounds <= 30
+    assert_allclose(result.x, [0.1231643, -0.0017350, 0.8582323], atol=2e-6)
+
+
+def test_a_sublevel_set_in_many_dimensions():
+    x0 = np.random.default_rng(0).normal(size=100_000)
+    result = project(x0, [DISC, sets.Box(0)], max_iter=20)
+    assert result.success
+    assert_allclose(result.x, np.maximum(x0, 0) / np.linalg.norm(np.maximum(x0, 0)), atol=1e-9)
 
 
 def test_balls_far_from_the_origin():

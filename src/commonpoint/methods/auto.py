@@ -42,7 +42,8 @@ def _plan(task: Task) -> list[Method]:
     # The client's QP costs about active²·size; the dual needs some hundreds of passes.
     cost = min(size, rows + len(curved)) ** 2 * size
     affordable = cost <= max(2e8, 100 * numbers)
-    if task.cards("sublevel") or (affordable and (not curved or rows > 10 * size)):
+    mostly_idle = rows > 10 * size or len(curved) > size  # few of the members can be active
+    if affordable and (not curved or mostly_idle or task.cards("sublevel")):
         return [CuttingPlanes(), Dual(), Path()]
     plan = [Dual(patient=False), CuttingPlanes()] if cost <= 3e10 else [Dual()]
     return [*plan, Path()] if task.nearest else [Path(), *plan]

@@ -56,15 +56,15 @@ class Pool:
         while isinstance(found := self._project(self.task.x0, self.cuts, self.multipliers), Empty):
             self._make_room(found)
         self.x, self.multipliers = found
-        if self.task.start_size > 1e3 * self.task.scale(self.x):
-            # A distant start leaves its rounding in x. A second, short projection removes it.
-            again = self._project(self.x, self.cuts, 0 * self.multipliers, 4 * EPS * norm(self.x))
+        away = self.task.x0 - self.x
+        if (reach := 100 * max(norm(self.x), 1.0)) < self.task.start_size / 100:
+            # A distant start leaves its rounding in x. A nearer point on its ray does not.
+            nearer = self.x + reach / norm(away) * away
+            again = self._project(nearer, self.cuts, self.multipliers)
             self.x = again.x if isinstance(again, Nearest) else self.x
 
-    def _project(
-        self, target: Array, cuts: Cuts, guess: Array, rounding: float | None = None
-    ) -> Nearest | Empty:
-        rounding = self.task.rounding(self.x) if rounding is None else rounding
+    def _project(self, target: Array, cuts: Cuts, guess: Array) -> Nearest | Empty:
+        rounding = 4 * EPS * (min(norm(self.x), 10 * norm(target)) + norm(target))
         lower, upper = cuts.lower - self.slack, cuts.upper + self.slack
         return project(target, cuts.normals, lower, upper, guess, rounding)
 
