@@ -94,11 +94,12 @@ def race(
         ours, *peers = entries.values()
         fastest = min((peer.seconds[0] for peer in peers), default=0.0)
         # A peer that is far behind another is timed once.
-        close = [p for p in peers if not p.timed_out and p.seconds[0] < max(3 * fastest, 2.0)]
-        for entry in (ours, *close):
+        close = [ours, *(peer for peer in peers if peer.seconds[0] < max(3 * fastest, 2.0))]
+        close = [entry for entry in close if not entry.timed_out]
+        for entry in close:
             entry.seconds = []
         for _ in range(repeats):
-            for entry in (ours, *close):
+            for entry in close:
                 outcome = entry.attempt(entry.tol, limit=None)
                 assert outcome is not None
                 entry.seconds.append(outcome[0])

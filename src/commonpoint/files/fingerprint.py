@@ -59,7 +59,7 @@ class Identify(Query[Fingerprint]):
 def _images(part: Any, x: Array) -> Iterable[Array]:
     """What the user's functions make of `x`."""
     if isinstance(part, Inequality):
-        return part.at_projection(x)
+        return part.gauge.at_projection(x)
     if part.kind == "sublevel":
         return [np.full(x.size, part.f(part.space.outward(x)).item())]
     return [part.apply(x) if part.kind == "map" else part.project(x)]

@@ -1,25 +1,16 @@
 """Variational inequalities."""
 
 from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
 
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.calls import Guarded
+from commonpoint.members.gauge import SHARE, Gauge, Sample, magnitude
 from commonpoint.members.part import Part, Pull, Worst
-from commonpoint.members.witness import NOISE
 from commonpoint.operators import Affine
 from commonpoint.problem import VI
 from commonpoint.space import Space
 
-SHARE = 0.6  # of 1/L: near the best step both for symmetric and for skew operators
 STEEPEST = 0.9  # step·‖A(x) − A(y)‖ / ‖x − y‖ beyond which a step is shortened
-
-
-class Sample(NamedTuple):
-    point: Array
-    value: Array
 
 
 class Inequality(Part):
@@ -31,11 +22,10 @@ class Inequality(Part):
         self.given, self.space = given, space
         if isinstance(given.operator, Affine):
             given.operator._check(space.shape)
-        self.operator = Guarded(given.operator, "the operator", space.shape)
-        self.functions = [self.operator]
-        self.projector = given.set._projector(space.shape, space.weights)
+        operator = Guarded(given.operator, "the operator", space.shape)
+        self.functions = [operator]
+        self.gauge = Gauge(operator, given.set._projector(space.shape, space.weights), space)
         self.latest: Sample | None = None  # only to measure slopes against
-        self.hiss = 0.0  # values this small have proved to be rounding error
 
     @cached_property
     def lipschitz(self) -> float | None:
@@ -43,18 +33,6 @@ class Inequality(Part):
         if self.given.lipschitz is None and isinstance(self.given.operator, Affine):
             return self.given.operator._lipschitz(self.space.root)
         return self.given.lipschitz
-
-    def at(self, x: Array) -> Sample:
-        return Sample(x, self._value(self.space.outward(x)))
-
-    def at_projection(self, x: Array) -> Sample:
-        # The operator gets the projection itself: a trip through the weights could leave K.
-        nearest = self.projector(self.space.outward(x))
-        return Sample(self.space.inward(nearest), self._value(nearest))
-
-    def _value(self, point: Array) -> Array:
-        value = self.space.inward(self.operator(point))
-        return 0 * value if self.hiss and _size(value) <= self.hiss else value
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
         """Tseng's step. Its vector lies in step·(A + N_K)(y), so monotonicity gives a cut at y."""
@@ -66,25 +44,22 @@ class Inequality(Part):
 
     def quick_pull(self, x: Array, length: float, step: float) -> Pull:
         """The projected gradient step: half the evaluations, and no proof of progress."""
-        here = self.at_projection(x)
-        step = step or self.find_step(here, length)
-        if step * (slope := self.slope(here, self.latest or here)) > STEEPEST:
+        here = self.gauge.at_projection(x)
+        step = step or self.gauge.find_step(here, length)
+        if step * (slope := self.gauge.slope(here, self.latest or here)) > STEEPEST:
             step = SHARE / slope
         self.latest = here
         shift = step / SHARE * here.value
-        vector = x - self._project(x - shift)
+        vector = x - self.gauge.project(x - shift)
         noise = 2 * EPS * (norm(x) + norm(shift))
         return Pull(Worst(norm(vector), self.ref), vector, 0.0, noise, step)
 
-    def _project(self, x: Array) -> Array:
-        return self.space.inward(self.projector(self.space.outward(x)))
-
     def _pull(self, x: Array, length: float, step: float, project_again: bool) -> Pull:
-        here = self.at_projection(x)
-        step = step or self.find_step(here, length)
+        here = self.gauge.at_projection(x)
+        step = step or self.gauge.find_step(here, length)
         while True:
-            there = self.at_projection(x - step * here.value) if step else here
-            slope = self.slope(here, there)
+            there = self.gauge.at_projection(x - step * here.value) if step else here
+            slope = self.gauge.slope(here, there)
             if step * slope <= STEEPEST:
                 break
             step = max(SHARE / slope, step / 10)
@@ -92,74 +67,9 @@ class Inequality(Part):
         vector = move - step * (here.value - there.value)
         depth = vector.dot(move)
         if project_again:
-            z = self._project(x - step * there.value)
+            z = self.gauge.project(x - step * there.value)
             depth = (x - z).dot(x - z) + vector.dot(z - there.point)
             vector = x - z
         worst = Worst(max(norm(move), norm(here.point - there.point) / SHARE), self.ref)
-        force = step * _size(here.value)
+        force = step * magnitude(here.value)
         return Pull(worst, vector, max(depth, 0.0), 2 * EPS * (norm(x) + force), step, force)
-
-    def find_step(self, here: Sample, length: float) -> float:
-        """SHARE / L, with L from a few steps of power iteration on K. 0 if A is zero here."""
-        direction = np.random.default_rng(0).normal(size=self.space.size)
-        steepest, witness, hiss = 0.0, here, self.hiss
-        for reach in length * np.array([1e-3, 0.9e-3, 0.8e-3, 0.7e-3]):
-            there = self.at_projection(here.point + reach / norm(direction) * direction)
-            if (slope := self.slope(here, there)) >= steepest:
-                steepest, witness = slope, there
-            direction = there.value - here.value if slope else -direction
-            direction /= np.abs(direction).max()
-        strength = _size(here.value) / length
-        if strength < 0.1 * steepest or (strength and not steepest):
-            self._is_noise(witness, here)
-        if self.hiss > hiss:
-            return 0.0
-        if steepest:  # beyond the cap, x would drown in the rounding of x − step·A(x)
-            return SHARE / max(steepest, 1e-6 * strength)
-        return 100 / strength if strength else 0.0  # A is constant here
-
-    def slope(self, a: Sample, b: Sample) -> float:
-        """‖A(a) − A(b)‖ / ‖a − b‖, or 0 if that is rounding. Raises if A is not monotone."""
-        apart, change = a.point - b.point, a.value - b.value
-        distance, size = norm(apart), _size(change)
-        reach = norm(a.point) + distance
-        if distance <= 1e3 * EPS * reach or size <= 1e3 * EPS * (value := _size(a.value)):
-            return 0.0
-        slope = size / distance
-        doubt = NOISE * (value + slope * reach) + 2 * self.hiss
-        if (product := apart @ change) >= -doubt * distance:
-            return slope
-        if distance <= 1e-5 * reach or self._is_noise(b, a) or self._is_noise(a, b):
-            return 0.0
-        raise ValueError(f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}.")
-
-    def _is_noise(self, a: Sample, b: Sample) -> bool:
-        """Whether A, on the way from `a` to `b`, moves in jumps as large as itself.
-
-        An operator such as x − P(x) is pure rounding error inside the set. Since its scale must
-        not matter, only that roughness tells it from a true operator of size 1e-16.
-        """
-        change = _size(a.value - b.value)
-        size = max(change, _size(a.value))
-        for share in np.linspace(1e-6, 1e-5, 10):
-            near = a.point + share * (b.point - a.point)
-            value = self.at_projection(near).value
-            if 0 < (jump := _size(value - a.value)) < 1e-3 * size:
-                return False
-            if jump > 0.1 * size:
-                if (self.at_projection(near).value != value).any():
-                    raise ValueError("the operator gave two different values at one point.")
-                break
-        else:  # constant near `a`, as on a face of K: any jump lies further on
-            jump = change if change > 0.1 * size and size < 1e-9 * norm(a.point) else 0.0
-        self.hiss = max(self.hiss, 10 * jump)
-        return jump > 0
-
-
-def _size(v: Array) -> float:
-    """The norm of an operator's value, whose square may be out of range."""
-    size = norm(v)
-    if 1e-140 < size < 1e140:
-        return size
-    top = float(np.abs(v).max())
-    return top and top * norm(v / top)

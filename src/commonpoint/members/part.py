@@ -56,6 +56,12 @@ class Cuts(NamedTuple):
     exact: Array  # 1 for a row of the problem itself, 0 for a tangent
     refs: Indices
 
+    @classmethod
+    def one(cls, normal: Array, upper: float, tilt: float, ref: Ref) -> "Cuts":
+        """A single tangent."""
+        low, high, tilts, exact = np.array([[-np.inf], [upper], [tilt], [0.0]])
+        return cls(normal[None], low, high, tilts, exact, np.array([ref]))
+
 
 class Spheres(NamedTuple):
     """Balls that hold every solution."""
@@ -125,11 +131,8 @@ class Part(ABC):
             return Offer(pull.worst, step=pull.step)
         tilt, depth = pull.noise / size, pull.depth / size - pull.noise
         normal = pull.vector / size
-        return Offer(pull.worst, self._cut(normal, normal.dot(x) - depth, tilt), step=pull.step)
-
-    def _cut(self, normal: Array, upper: float, tilt: float) -> Cuts:
-        lower, high, tilts, exact = np.array([[-np.inf], [upper], [tilt], [0.0]])
-        return Cuts(normal[None], lower, high, tilts, exact, np.array([self.ref]))
+        cut = Cuts.one(normal, normal.dot(x) - depth, tilt, self.ref)
+        return Offer(pull.worst, cut, step=pull.step)
 
 
 class SetPart(Part):

@@ -11,6 +11,7 @@ from commonpoint.members.family import Numbering
 from commonpoint.members.part import (
     SATISFIED,
     Card,
+    Cuts,
     Kind,
     Multiplier,
     Offer,
@@ -67,9 +68,8 @@ class Projected(SetPart):
         if (size := norm(x - nearest)) <= 1e-3 * back:
             return Offer(worst)
         normal = (x - nearest) / size
-        return Offer(
-            worst, self._cut(normal, normal.dot(nearest) + rounding(x), rounding(x) / size)
-        )
+        upper = normal.dot(nearest) + rounding(x)
+        return Offer(worst, Cuts.one(normal, upper, rounding(x) / size, self.ref))
 
     def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
         shifted = x + y / step
@@ -126,7 +126,8 @@ class Level(Projected):
         if not (distance := pull.worst.residual):
             return Offer(pull.worst)
         normal = pull.vector / distance
-        return Offer(pull.worst, self._cut(normal, normal.dot(x) - distance + pull.noise, 0.0))
+        upper = normal.dot(x) - distance + pull.noise
+        return Offer(pull.worst, Cuts.one(normal, upper, 0.0, self.ref))
 
     def slope(self, x: Array) -> Array:
         return self.space.outward(self.subgradient(self.space.outward(x)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,8 @@ from commonpoint.methods.base import (
     pack_steps,
     unpack_steps,
 )
-from commonpoint.methods.pool import SHARE, Pool, join, outside, take, violations
+from commonpoint.methods.pool import SHARE, Pool
+from commonpoint.methods.tables import join, outside, take, violations
 from commonpoint.names import Names
 
 
@@ -41,12 +41,12 @@ class CuttingPlanes(Method):
         exact = not task.cards("vi")
         rounds = 50 + 2 * min(task.space.size, 100)
         patience, come, stuck = Patience(rounds), 0.0, False
-        for turn in count(1):
+        while True:
             x = pool.x
             state = {**pool.saved(), "steps": pack_steps(task, steps)}
             found = task.executor.round(_Deepest(x, task.length(x), pool.least, pool.intake), steps)
             steps, residual = found.steps, found.worst.residual
-            if turn % 16 == 0:  # an operator may be far flatter here than where x set out
+            if task.executor.rounds % 16 == 0:  # an operator may be far flatter here than it was
                 steps = {}
             if (distance := norm(x - task.x0)) > 1.05 * come:
                 patience, come = Patience(rounds), distance
@@ -67,7 +67,6 @@ class CuttingPlanes(Method):
                 cuts = take(cuts, (cuts.tilt == 0) | (violations(cuts, x) > 0))
             pool.tighten(cuts, found.spheres)
             stuck = norm(pool.x - x) <= task.rounding(x)
-        raise AssertionError("count() does not end")
 
 
 def _is_optimal(task: Task, pool: Pool, residual: float, stuck: bool) -> bool:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 from commonpoint.arrays import EPS, Array, norm, number, positive
@@ -68,7 +67,8 @@ class Hybrid(Method):
         x, steps = saved.get("x", x0), unpack_steps(task, saved)
         winners: set[Ref] = {tuple(ref) for ref in saved.get("winners", ())}
         listed, patience = list(winners), Patience(10_000, 15)
-        for n in count(int(saved.get("n", 1))):
+        n = int(saved.get("n", 1))
+        while True:
             state = {
                 "x": x,
                 "n": n,
@@ -98,8 +98,7 @@ class Hybrid(Method):
             if (following := _project_start(x0, x, u, slack)) is None:  # Step 6
                 radius = norm(x - u) ** 2 / (16 * task.rounding(x))
                 raise Infeasible((ref for ref in winners if ref[0] >= 0), radius)
-            x = following
-        raise AssertionError("count() does not end")
+            x, n = following, n + 1
 
     def _omega(self, task: Task) -> float:
         for card in task.cards("map"):
@@ -185,13 +184,13 @@ class _Subgradient(_Furthest):
         if part.kind != "vi":
             return Candidate(*part.furthest(x), {})
         assert isinstance(part, Inequality)
-        at_x = part.at(x)
+        at_x = part.gauge.at(x)
         step = (None if self.fixed else own) or self.step
-        step = step or part.find_step(part.at_projection(x), norm(x) or 1.0) or 1.0
+        step = step or part.gauge.find_step(part.gauge.at_projection(x), norm(x) or 1.0) or 1.0
         while True:
             shifted = x - step * at_x.value
-            at_y = part.at_projection(shifted)
-            slope = part.slope(at_x, at_y)
+            at_y = part.gauge.at_projection(shifted)
+            slope = part.gauge.slope(at_x, at_y)
             if self.fixed or part.lipschitz is not None:
                 _check_step(step, slope, "L is at least")
                 break

@@ -74,10 +74,10 @@ class LongerSteps(Query[dict[int, float]]):
     kinds = frozenset({"vi"})
 
     def ask(self, part: Inequality, own: float | None) -> dict[int, float]:
-        here = part.at_projection(self.x)
+        here = part.gauge.at_projection(self.x)
         if not own or norm(own * here.value) <= 1e3 * rounding(self.x):
             return {}  # a longer step would only magnify rounding error
-        step = part.find_step(here, self.length)
+        step = part.gauge.find_step(here, self.length)
         return {part.key: step} if step > 4 * own else {}
 
     def merge(self, answers: Iterable[dict[int, float]]) -> dict[int, float]:
