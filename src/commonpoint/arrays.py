@@ -56,7 +56,9 @@ def require(good: Any, array: Array, name: str, why: str, first_row: int = 0) ->
 
 def finite(value: Any, name: str) -> Array:
     array = real(value, name)
-    require(np.isfinite(array), array, name, "it must be finite")
+    flat = array.ravel("K")
+    if not math.isfinite(np.vdot(flat, flat)):  # far quicker than testing each entry
+        require(np.isfinite(array), array, name, "it must be finite")
     return array
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Array, Shape, real, require
+from commonpoint.arrays import Array, Shape, finite, real
 
 
 class Guarded:
@@ -29,6 +29,4 @@ class Guarded:
         answer = real(value, f"the value of {self.what}")
         if answer.shape != self.returns and not answer.size == np.prod(self.returns) == 1:
             raise ValueError(f"{self.what} returned shape {answer.shape}, not {self.returns}.")
-        if not np.isfinite(answer).all():
-            require(np.isfinite(answer), answer, f"{self.what}'s value", "it must be finite")
-        return answer.flatten()
+        return finite(answer, f"{self.what}'s value").flatten()

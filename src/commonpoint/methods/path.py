@@ -131,21 +131,22 @@ class _Walk:
         state = {name: getattr(self, name) for name in ("epsilon", "finishing", "roots", "care")}
         finder, patience = RootFinder(size), Patience(100 + 15 * min(size, 200))
         if self.care is Care.QUICK:
-            finder, patience = RootFinder(size, memory=20), Patience(30)
-        x, quiet = self.x, 0
+            finder, patience = RootFinder(size, memory=32), Patience(30)
+        x, quiet, steps = self.x, 0, pack_steps(task, self.steps)
         while True:
-            saved = {**state, "x": x, "steps": pack_steps(task, self.steps)}
-            total = task.executor.round(Pulls(x, task.length(x), self.care), self.steps)
-            yield Iterate(x, total.worst, self._is_optimal(x, total), Path.name, saved)
+            length = task.length(x)
+            total = task.executor.round(Pulls(x, length, self.care), self.steps)
+            optimal = task.nearest and self._is_optimal(x, total)
+            yield Iterate(x, total.worst, optimal, Path.name, {**state, "x": x, "steps": steps})
 
-            g = total.vector + epsilon * (x - task.x0)
+            g = total.vector + epsilon * (x - task.x0) if epsilon else total.vector
             error = norm(g)
             if finder.accepts(x, g):
-                self.x, self.total = x, total
+                self.x, self.total, reach = x, total, length / 2
                 if total.steps != self.steps:  # R itself has changed
-                    self.steps = total.steps
+                    self.steps, steps = total.steps, pack_steps(task, total.steps)
                     finder.anderson.forget()
-                if error <= max(epsilon * self._precision(), total.noise):
+                if error <= total.noise or (epsilon and error <= epsilon * self._precision()):
                     return True
                 if self.finishing and self.roots and not self.near_limit(x):
                     return True
@@ -156,7 +157,7 @@ class _Walk:
             quiet += error <= 30 * total.noise
             if quiet > 10 or patience.exhausted(error):
                 return quiet > 10
-            x = finder.propose(task.length(self.x) / 2)
+            x = finder.propose(reach)
 
     def _near(self) -> float:
         """How far x has come, as a share of the scale: errors must be small beside both."""

@@ -52,7 +52,7 @@ class Pulls(Query[Total]):
         )
 
     def merge(self, answers: Iterable[Total]) -> Total:
-        nothing = Total(SATISFIED, np.zeros_like(self.x), 0.0, 0.0, 0.0, 0.0, {}, [])
+        nothing = Total(SATISFIED, np.zeros(self.x.size), 0.0, 0.0, 0.0, 0.0, {}, [])
         worst, vector, depth, noise, effort, force, steps, violated = nothing
         for answer in answers:
             worst, noise = worse(worst, answer.worst), math.hypot(noise, answer.noise)
