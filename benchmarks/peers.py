@@ -135,6 +135,10 @@ def run(plots: Path) -> None:
         row(
             contest.title, duration(median(ours.seconds)), others, *map("; ".join, (found, targets))
         )
+    plot(leads, plots)
+
+
+def plot(leads: Mapping[str, float], plots: Path) -> None:
     with figure(plots / "peers.png", height=4.4) as [axes]:
         bars = axes.barh(list(leads), list(leads.values()), log=True, color="#2a78d6")
         axes.bar_label(bars, map(times, leads.values()), padding=3)
