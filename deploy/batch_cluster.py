@@ -8,7 +8,7 @@ import dask
 import yaml
 from dask.utils import parse_timedelta
 from dask_jobqueue import JobQueueCluster, PBSCluster, SGECluster, SLURMCluster
-from distributed import Adaptive
+from distributed import Adaptive, Scheduler, SchedulerPlugin
 
 SYSTEMS = {"slurm": SLURMCluster, "pbs": PBSCluster, "sge": SGECluster}
 DEFAULTS = Path(__file__).with_name("jobqueue.yaml")
@@ -42,12 +42,26 @@ def adapt(cluster: JobQueueCluster, jobs: int) -> None:
     cluster.adapt(Adaptive=WhileSolving, maximum_jobs=jobs, interval="1s", wait_count=IDLE_SECONDS)
 
 
+class Arrivals(SchedulerPlugin):
+    """Notes each worker that joins, so that one which leaves again between two looks is known."""
+
+    name = "commonpoint-arrivals"
+
+    def __init__(self) -> None:
+        self.names: set[Any] = set()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.names.add(scheduler.workers[worker].name)
+
+
 class WhileSolving(Adaptive):
     """Dask's own rule goes by the backlog of tasks, and a solve has none: one task a thread."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.last_seen: dict[str, float] = {}  # by job
+        self.arrivals = Arrivals()
+        self.cluster.scheduler.add_plugin(self.arrivals)
 
     async def target(self) -> int:
         await self._forget_ended_jobs()
@@ -55,7 +69,8 @@ class WhileSolving(Adaptive):
 
     async def _forget_ended_jobs(self) -> None:
         """Dask replaces a job of one process, but never notices that one of several has ended."""
-        now, jobs, present = time.monotonic(), self.cluster.worker_spec, self.observed
+        now, jobs = time.monotonic(), self.cluster.worker_spec
+        present, self.arrivals.names = self.observed | self.arrivals.names, set()
         self.last_seen = {job: seen for job, seen in self.last_seen.items() if job in jobs}
         for job, spec in jobs.items():
             if any(job + suffix in present for suffix in spec.get("group", ())):

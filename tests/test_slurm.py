@@ -96,9 +96,13 @@ def test_a_cancelled_job_is_replaced_and_the_answer_is_the_same(slurm, deploy, e
 
         holder = next(worker for worker, keys in client.has_what().items() if keys)
         job = client.run(lambda: os.environ["SLURM_JOB_ID"])[holder]
+        # The job may hold every block. This hook keeps the solve from asking for them again, so
+        # it must show the demand itself.
+        demand = client.submit(int)
         subprocess.run(["scancel", job], check=True)
         eventually(lambda: holder not in client.nthreads())
         eventually(lambda: len(set(jobs()) - {job}) == 2)
+        demand.release()
 
     deploy("slurm", "--jobs=2", meddle=cancel_a_job)
     result = Result.load("answer.npz")
