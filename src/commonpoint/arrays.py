@@ -2,7 +2,8 @@
 
 import math
 import sys
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +12,18 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Shape: TypeAlias = tuple[int, ...]
 Matrix: TypeAlias = Any  # dense, SciPy sparse or Dask: they share no static type
+Mask: TypeAlias = NDArray[np.bool_]
 
 EPS = float(np.finfo(np.float64).eps)
+DENSE = 0.25  # the share of nonzero entries from which a dense matrix is the faster
+
+
+class Slabs(NamedTuple):
+    """The rows lower ≤ Ax ≤ upper. A is dense, or in compressed rows."""
+
+    A: Matrix
+    lower: Array
+    upper: Array
 
 
 def norm(v: Array) -> float:
@@ -24,8 +35,57 @@ def is_dask(value: object) -> bool:
     return hasattr(value, "__dask_graph__")
 
 
+def computed(arrays: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+    """With any Dask array computed here, in this thread."""
+    return tuple(a.compute(scheduler="sync") if is_dask(a) else a for a in arrays)
+
+
 def is_sparse(value: object) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def triplets(B: Matrix) -> tuple[Indices, Indices, Array]:
+    """The rows, columns and values of the entries, by row. A vector stands for a diagonal."""
+    if B.ndim == 1:
+        return np.arange(len(B)), np.arange(len(B)), B
+    if is_sparse(B):
+        return np.repeat(np.arange(B.shape[0]), np.diff(B.indptr)), B.indices, B.data
+    rows, columns = np.nonzero(B)
+    return rows, columns, B[rows, columns]
+
+
+def shifted(A: Matrix, columns: Indices, width: int) -> Matrix:
+    """A sparse copy of A that is `width` wide, with its columns moved to `columns`."""
+    from scipy import sparse
+
+    A = sparse.csr_array(A)
+    return sparse.csr_array((A.data, columns[A.indices], A.indptr), shape=(A.shape[0], width))
+
+
+def stack_rows(matrices: Sequence[Matrix], width: int) -> Matrix:
+    """One under another, filled out with zeros to `width`: dense if that is the better form."""
+    rows = sum(A.shape[0] for A in matrices)
+    if sum(A.size for A in matrices) >= DENSE * rows * width:
+        if len(matrices) == 1 and matrices[0].shape[1] == width:
+            return dense(matrices[0])
+        stacked, at = np.zeros((rows, width)), 0
+        for A in matrices:
+            stacked[at : at + A.shape[0], : A.shape[1]] = dense(A)
+            at += A.shape[0]
+        return stacked
+    from scipy import sparse
+
+    parts = [A if is_sparse(A) else sparse.csr_array(A) for A in matrices]
+    if len(parts) == 1 and parts[0].shape[1] == width:
+        return parts[0]
+    # By hand: SciPy's `vstack` costs a millisecond, and wants equal widths.
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(A.indptr) for A in parts)]))
+    data, indices = (np.concatenate([getattr(A, f) for A in parts]) for f in ("data", "indices"))
+    return sparse.csr_array((data, indices, starts), shape=(rows, width))
 
 
 def real(value: Any, name: str) -> Array:

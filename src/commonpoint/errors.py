@@ -11,6 +11,10 @@ class InnerStall(MemberError):
     """A projection that needs a solve of its own could not be made accurate."""
 
 
+class BrokenPromise(MemberError):
+    """An operator is not monotone, or a map breaks its κ. A solution may still be found."""
+
+
 class EmptyMember(ValueError):
     """One member has no point at all, so the problem is infeasible."""
 
@@ -27,7 +31,7 @@ def blame(error: Exception, name: str, ref: tuple[int, int] | None = None) -> Ex
     """`error`, as the error to raise for the member called `name`."""
     if isinstance(error, EmptyMember):
         return EmptyMember(str(error), error.ref or ref)
-    kind = InnerStall if isinstance(error, InnerStall) else MemberError
+    kind = type(error) if isinstance(error, MemberError) else MemberError
     return error if isinstance(error, MemoryError) else kind(f"{name}: {error}")
 
 

@@ -4,12 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from commonpoint import deadline
 from commonpoint.arrays import Array, Shape, norm
 from commonpoint.errors import EmptyMember, InnerStall
 from commonpoint.execution.executor import InProcess
 from commonpoint.members.single import Level
 from commonpoint.methods.auto import Auto
-from commonpoint.methods.base import Infeasible, Task
+from commonpoint.methods.base import Infeasible, Saved, Task
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.measure import Residual
 from commonpoint.methods.smooth import onto_smooth
@@ -27,6 +28,7 @@ class InnerProjection:
     def __init__(self, members: list[ConvexSet], shape: Shape, weights: Array | None) -> None:
         self.problem = Problem(members)
         self.space = Space(shape, weights)
+        self.warm: Saved = {}  # the rows that were held last time, and their multipliers
         # The dual method would project onto a sublevel set, and so call itself.
         self.method = CuttingPlanes() if any(isinstance(m, Sublevel) for m in members) else Auto()
 
@@ -52,11 +54,17 @@ class InnerProjection:
         task = Task(self.problem, self.space, self.executor, start, AIM, nearest=True)
         best, least = start, np.inf
         try:
-            for nit, iterate in enumerate(self.method._iterates(task, {})):
+            for nit, iterate in enumerate(self.method._iterates(task, self.warm)):
+                deadline.check()
                 residual = iterate.worst.residual
                 if residual < least:
                     best, least = iterate.x, residual
-                done = iterate.optimal and residual <= 16 * task.rounding(iterate.x)
+                done = iterate.optimal and (
+                    iterate.error is not None or residual <= 16 * task.rounding(iterate.x)
+                )
+                if done and nit and iterate.saved.get("complete"):
+                    stale = ("x", "slack", "error")
+                    self.warm = {k: v for k, v in iterate.saved.items() if k not in stale}
                 if done or nit > 10_000:
                     best, least = iterate.x, residual
                     break

@@ -16,6 +16,8 @@ class VI:
         operator: A, monotone and Lipschitz on K.
         set: K. A family or a list means the intersection; None, the whole space.
         lipschitz: A's Lipschitz constant. Only `Hybrid` uses it, and none is needed.
+        jacobian: Returns A's derivative at a point: a dense or sparse matrix on the flattened
+            point. It saves the differences that would be taken otherwise.
     """
 
     def __init__(
@@ -23,11 +25,15 @@ class VI:
         operator: Callable[[Array], Any],
         set: ConvexSet | Iterable[ConvexSet] | None = None,
         lipschitz: float | None = None,
+        jacobian: Callable[[Array], Any] | None = None,
     ) -> None:
         if hasattr(operator, "shape") and not callable(operator):
             raise TypeError("operator must be a function; for a matrix use operators.Affine(M, q).")
         self.operator = function(operator, "operator")
-        self.set = as_one_set(set)
+        given = list(set) if isinstance(set, Iterable) else set
+        self.set = as_one_set(given)
+        self.jacobian = None if jacobian is None else function(jacobian, "jacobian")
+        self._stated = given  # for the names of its multipliers
         self.lipschitz = None if lipschitz is None else number(lipschitz, "lipschitz", 0)
 
 

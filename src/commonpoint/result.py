@@ -56,6 +56,9 @@ class Result:
         serial_time: T_s, the seconds that one process would need for the timed rounds.
         parallel_time: T_p, the seconds that the cluster took for them.
         speedup_note: Why the cluster was slower than one process, if it was.
+        multipliers: If converged, by place such as "sets[0]" or "vis[0].set[1]": a number for each
+            row of a `Linear` or entry of a `Box`, positive at an upper bound and negative at a
+            lower. Only a problem of such sets alone, and an inequality on such sets, has them.
     """
 
     x: Array
@@ -75,6 +78,7 @@ class Result:
     serial_time: float | None = None
     parallel_time: float | None = None
     speedup_note: str = ""
+    multipliers: dict[str, Array] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:

@@ -1,17 +1,22 @@
 """The one loop. It alone stops, times, reports and checkpoints."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from commonpoint import deadline
 from commonpoint.arrays import Array, norm
-from commonpoint.errors import EmptyMember, InnerStall, MemberError, NoWorkers
+from commonpoint.errors import BrokenPromise, EmptyMember, InnerStall, MemberError, NoWorkers
 from commonpoint.history import History
 from commonpoint.members.part import NOBODY, Worst
+from commonpoint.methods import prices
+from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task
 from commonpoint.methods.measure import Evaluations, Residual
 from commonpoint.monitor.audience import Audience
@@ -23,6 +28,7 @@ if TYPE_CHECKING:
     from commonpoint.files.checkpoint import Checkpoint
 
 TICK = 0.05  # the fewest seconds between reports
+GRACE = 0.25  # seconds past the time limit after which a step is cut short
 DECIDED = (Status.CONVERGED, Status.INFEASIBLE)
 UNKNOWN = Worst(math.nan, NOBODY)
 
@@ -70,7 +76,10 @@ class Run:
             if self.checkpoint is not None:
                 self.checkpoint.verify()
             self.reachable = True
-            return self._loop()
+            with deadline.within(self.time_limit + GRACE - (perf_counter() - self.began)):
+                return self._attempts()
+        except deadline.OutOfTime:
+            return self._out_of_time()
         except KeyboardInterrupt:
             return Status.INTERRUPTED, "The run was interrupted."
         except NoWorkers as error:
@@ -97,14 +106,42 @@ class Run:
                 error.args = (f"{str(error).rstrip('.')} (at iteration {self.nit}).",)
             raise
 
-    def _loop(self) -> tuple[Status, str]:
+    def _attempts(self) -> tuple[Status, str]:
+        """Any solution will do even from a member that breaks its promise, since it is verified."""
+        try:
+            return self._loop(self.latest.saved)
+        except BrokenPromise as error:
+            if self.task.nearest:
+                remedy = "If any solution will do, pass nearest=False."
+                error.args = (f"{error} {remedy}",)
+                raise
+            broken = error
+        self.task.executor.lenient = True
+        self.nit += bool(self.history.rows)
+        try:
+            status, message = self._loop({})
+        except (Infeasible, MemberError):
+            raise broken from None
+        if status is Status.STALLED or (status is Status.MAX_ITER and self.max_iter is None):
+            raise broken
+        if status is Status.CONVERGED:
+            warning = f"{broken} The residual of x is verified, but there may be other solutions."
+            warnings.warn(warning, RuntimeWarning, stacklevel=5)
+            message = f"{message} {warning}"
+        return status, message
+
+    def _out_of_time(self) -> tuple[Status, str]:
+        seconds = perf_counter() - self.began
+        return Status.TIME_LIMIT, f"Stopped after {seconds:.3g} s; raise time_limit to go on."
+
+    def _loop(self, saved: Saved) -> tuple[Status, str]:
         task, history, watch = self.task, self.history, self.task.executor.stopwatch
         max_iter = self.method._default_max_iter(task) if self.max_iter is None else self.max_iter
         first, reported = self.nit, -math.inf
         bias = 1.0  # by how much the method has been found to understate the residual
         if watch is not None:
             watch.start()
-        for nit, iterate in enumerate(self._iterates(self.latest.saved), first):
+        for nit, iterate in enumerate(self._iterates(saved), first):
             self.nit, self.latest, self.answer = nit, iterate, iterate
             x, residual, now = iterate.x, iterate.worst.residual, perf_counter() - self.began
             distance = norm(x - task.x0)
@@ -123,7 +160,8 @@ class Run:
                 self.checkpoint.save(nit, history, iterate)
             stop = self.callback is not None and nit > first and self._call_back(distance)
 
-            if task.tol and (iterate.optimal or not task.nearest):
+            interim = iterate.error is not None and not np.isfinite(iterate.error).all()
+            if task.tol and not interim and (iterate.optimal or not task.nearest):
                 threshold = task.tol * task.scale(x, distance)
                 if residual * bias <= threshold:
                     if (measured := self._measure()) <= threshold:
@@ -135,7 +173,7 @@ class Run:
             if nit >= max_iter:
                 return Status.MAX_ITER, f"Stopped after {nit:,} updates; raise max_iter to go on."
             if now >= self.time_limit:
-                return Status.TIME_LIMIT, f"Stopped after {now:.3g} s; raise time_limit to go on."
+                return self._out_of_time()
         return Status.STALLED, f"No further progress: {self.stall}."
 
     def _iterates(self, saved: Saved) -> Iterator[Iterate]:
@@ -180,6 +218,15 @@ class Run:
         )
         self.audience.update(tick)
 
+    def _multipliers(self) -> dict[str, Array]:
+        task, answer = self.task, self.answer
+        if not prices.has_priced_sets(task):
+            return prices.of_inequalities(task, answer.x)
+        if answer.prices is None and task.nearest:  # its method works without them
+            again = replace(task, guess=answer.x, prices=None)
+            answer = next((each for each in Auto()._iterates(again, {}) if each.optimal), answer)
+        return {} if answer.prices is None else prices.of_sets(task, answer.prices())
+
     def _result(self, status: Status, message: str) -> Result:
         executor, evaluations = self.task.executor, 0
         abandoned = self.best.method != self.latest.method
@@ -189,8 +236,14 @@ class Run:
         elif status is Status.INTERRUPTED:
             message += " x is the latest point."
         if self.reachable:
-            with suppress(KeyboardInterrupt, NoWorkers, EmptyMember, InnerStall):
+            late = status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+            with (
+                suppress(KeyboardInterrupt, NoWorkers, EmptyMember, InnerStall, deadline.OutOfTime),
+                deadline.within(2 * GRACE if late else math.inf),
+            ):
                 self._measure()
+                if status is Status.CONVERGED:
+                    self.evidence["multipliers"] = self._multipliers()
                 if self.task.cards("set", "sublevel", "vi", "map"):
                     evaluations = executor.round(Evaluations())
         distance = norm(self.answer.x - self.task.x0)

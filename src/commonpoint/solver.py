@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from commonpoint.arrays import finite, function, number, require
+from commonpoint.arrays import finite, function, number, require, spread
 from commonpoint.execution.executor import Executor, InProcess
 from commonpoint.execution.interrupts import interruptible
 from commonpoint.methods import method_for
@@ -37,18 +37,19 @@ def solve(
     checkpoint_interval: float = 30.0,
     dashboard: bool = True,
     worker_timeout: float = 300.0,
+    guess: Any = None,
 ) -> Result:
     """Find the point nearest to `x0` that satisfies every member of `problem`.
 
     Args:
         problem: The sets, inequalities and maps.
         x0: The start, of any shape.
-        method: "auto", "cuts", "dual", "path", "hybrid", or a `Hybrid`.
+        method: "auto", "cuts", "dual", "newton", "path", "hybrid", or a `Hybrid`.
         nearest: If false, any solution will do.
         tol: Converged means residual ≤ tol·max(‖x‖, min(1, ‖x − x0‖)), and that the method's
             test of nearness holds. 0 makes exactly `max_iter` updates.
         max_iter: The most updates to make; by default 100,000.
-        time_limit: Seconds, checked between rounds.
+        time_limit: Seconds. A call to one of your functions is never cut short.
         client: A Dask client. The members then live on its workers.
         callback: Gets a `State` after each update. Returning True ends the run.
         progress: Show a bar. By default, only in a terminal or a notebook.
@@ -56,6 +57,8 @@ def solve(
         checkpoint_interval: Seconds between saves.
         dashboard: With a client, show the run on its dashboard.
         worker_timeout: Seconds to wait while the cluster has no workers.
+        guess: Where to begin the search, such as the answer to a similar problem. It changes
+            the time, and not which point is nearest.
 
     Raises:
         MemberError: A member is invalid or misbehaved. It is a ValueError.
@@ -82,6 +85,8 @@ def solve(
 
         executor = OnCluster(problem, space, client, patience, time_limit)
     task = Task(problem, space, executor, space.inward(start.flatten()), tol, bool(nearest))
+    if guess is not None:
+        task.guess = space.inward(spread(finite(guess, "guess"), start.shape, "guess"))
     keeper = None
     if checkpoint is not None:
         from commonpoint.files.checkpoint import Checkpoint

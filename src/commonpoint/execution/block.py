@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from commonpoint.arrays import Array, Matrix, is_dask
+from commonpoint import deadline
+from commonpoint.arrays import Array, Matrix, is_dask, is_sparse
 from commonpoint.errors import Blame, EmptyMember, MemberError
 from commonpoint.execution.executor import Own, Query
 from commonpoint.members.part import Card, Part
@@ -71,10 +72,10 @@ def _for_travel(array: Matrix) -> Any:
 class Failure(NamedTuple):
     """A member's error. It comes back as a value, so that it is told apart from a lost worker."""
 
-    error: Exception
+    error: BaseException
 
     @classmethod
-    def of(cls, error: Exception) -> "Failure":
+    def of(cls, error: BaseException) -> "Failure":
         bare = copy.copy(error)  # without its cause, the user's own exception, which may not pickle
         bare.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
         return cls(bare)
@@ -94,12 +95,17 @@ class Message:
     """A query, and what single parts are told. Dask does not look inside a plain object."""
 
     def __init__(self, query: Query[Any], own: Own) -> None:
-        self.query, self.own = query, own
+        self.query, self.own, self.seconds = query, own, deadline.left()
 
     @property
     def nbytes(self) -> int:
-        values = *vars(self.query).values(), *self.own.values()
-        return sum(getattr(value, "nbytes", 8) for value in values)
+        return _weight((*vars(self.query).values(), *self.own.values()))
+
+
+def _weight(value: Any) -> int:
+    if isinstance(value, tuple | dict):
+        return sum(map(_weight, value.values() if isinstance(value, dict) else value))
+    return 12 * value.nnz if is_sparse(value) else getattr(value, "nbytes", 8)
 
 
 class Reply(NamedTuple):
@@ -128,8 +134,9 @@ def answer(message: Message, *blocks: Block) -> Reply | Failure:
             seconds.append(perf_counter() - began)
 
     try:
-        return Reply(query.merge(answers()), seconds)
-    except (MemberError, EmptyMember) as error:
+        with deadline.within(message.seconds):
+            return Reply(query.merge(answers()), seconds)
+    except (MemberError, EmptyMember, deadline.OutOfTime) as error:
         return Failure.of(error)
 
 

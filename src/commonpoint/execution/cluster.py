@@ -1,7 +1,8 @@
 """Rounds on a Dask cluster: one future a worker thread, over the blocks that live there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -25,6 +26,7 @@ class OnCluster(Executor):
 
     stopwatch: Stopwatch
     placement: Placement
+    latency = 0.02
 
     def __init__(
         self, problem: Problem, space: Space, client: Client, patience: float, time_limit: float
@@ -42,19 +44,32 @@ class OnCluster(Executor):
         self.link.close()
 
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
-        return self._until_done(query, own or {}, winner_only=False)
+        attempt = partial(_Attempt, self.link, self.placement, query, own or {}, False)
+        return self._until_done(query, attempt)
 
     def furthest(self, query: Query[Candidate], own: Own | None = None) -> Candidate:
         losers = 8 * self.space.size * (len(self.placement.threads) - 1)
-        return self._until_done(query, own or {}, winner_only=losers > WASTE)
+        attempt = partial(_Attempt, self.link, self.placement, query, own or {}, losers > WASTE)
+        return self._until_done(query, attempt)
 
-    def _until_done(self, query: Query[Any], own: Own, winner_only: bool) -> Any:
+    def share(self, query: Query[Answer], key: int, shares: Sequence[Any]) -> list[Answer]:
+        def attempt() -> _Attempt:
+            return _Shared(self.link, self.placement, query, key, shares)
+
+        return self._until_done(query, attempt)
+
+    @property
+    def threads(self) -> int:  # type: ignore[override]
+        return len(self.placement.threads)
+
+    def _until_done(self, query: Query[Any], begin: Callable[[], "_Attempt"]) -> Any:
         self.rounds += 1
+        query.lenient = self.lenient
         with self._hurrying_after_an_interrupt():
             while True:
                 if self.placement.settle():
                     self.stopwatch.disturb()
-                attempt = _Attempt(self.link, self.placement, query, own, winner_only)
+                attempt = begin()
                 try:
                     merged = attempt.run(self.stopwatch)
                 except Lost as lost:
@@ -91,14 +106,13 @@ class _Attempt:
         if wary := placement.wary:
             waves = one_at_a_time(shares)
         else:
-            alone = stopwatch.run_alone(kind, len(shares))
+            alone = stopwatch.run_alone(kind, len(shares)) if self.query.steady else 0
             waves = [*([share] for share in shares[:alone]), shares[alone:]]
         for wave in filter(None, waves):
             self._ask(wave)
         merged = self._merge()
         if not wary:
-            busy = [(share.worker, sum(reply.seconds)) for share, _, reply in self.done]
-            stopwatch.record(kind, perf_counter() - began, busy, alone, len(placement.threads))
+            self._clock(stopwatch, perf_counter() - began, alone)
         placement.record(
             kind,
             [block for share, _, _ in self.done for block in share.blocks],
@@ -106,15 +120,23 @@ class _Attempt:
         )
         return merged
 
+    def _clock(self, stopwatch: Stopwatch, wall: float, alone: int) -> None:
+        busy = [(share.worker, sum(reply.seconds)) for share, _, reply in self.done]
+        kind = type(self.query).__name__ if self.query.steady else ""
+        stopwatch.record(kind, wall, busy, alone, len(self.placement.threads))
+
     def _ask(self, wave: Sequence[Share]) -> None:
+        blocks = [[self.placement.futures[block] for block in share.blocks] for share in wave]
+        self._send(wave, [self._message(share) for share in wave], blocks)
+
+    def _send(self, wave: Sequence[Share], messages: list[Any], blocks: list[list[Future]]) -> None:
         self.at_work, workers = wave, [share.worker for share in wave]
-        messages: list[Any] = [self._message(share) for share in wave]
         if max(message.nbytes for message in messages) > LONG:
             messages = self.link.scatter(list(zip(workers, messages, strict=True)))
             self.futures += messages
         calls = [
-            (worker, [message, *(self.placement.futures[block] for block in blocks)])
-            for (worker, blocks), message in zip(wave, messages, strict=True)
+            (worker, [message, *held])
+            for worker, message, held in zip(workers, messages, blocks, strict=True)
         ]
         sent = self.link.submit(answer, calls, brief if self.winner_only else None)
         self.futures += [future for pair in sent for future in pair]
@@ -135,3 +157,26 @@ class _Attempt:
             [winner] = self.link.gather([whole], [share.worker])
             merged = merged._replace(point=winner.answer.point)
         return merged
+
+
+class _Shared(_Attempt):
+    """One try at a round in which the threads all work on copies of one part."""
+
+    def __init__(
+        self, link: Link, placement: Placement, query: Query[Any], key: int, shares: Sequence[Any]
+    ) -> None:
+        super().__init__(link, placement, query, {}, winner_only=False)
+        self.key, self.shares = key, shares
+
+    def run(self, stopwatch: Stopwatch) -> Any:
+        block, copies = self.placement.copies(self.key)
+        began, threads = perf_counter(), list(copies)
+        for first in range(0, len(self.shares), len(threads)):
+            pairs = list(zip(threads, self.shares[first:], strict=False))
+            self._send(
+                [Share(worker, [block]) for (worker, _), _ in pairs],
+                [Message(self.query, {self.key: share}) for _, share in pairs],
+                [[copies[thread]] for thread, _ in pairs],
+            )
+        self._clock(stopwatch, perf_counter() - began, alone=0)
+        return [reply.answer for _, _, reply in self.done]

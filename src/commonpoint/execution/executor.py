@@ -22,6 +22,8 @@ class Query(ABC, Generic[Answer]):
     """A question for parts. It travels to the workers, so it holds data only."""
 
     kinds: ClassVar[frozenset[Kind] | None] = None  # the parts that it is for; None for all
+    steady: ClassVar[bool] = True  # every round of this kind is about as much work
+    lenient = False  # operators and maps are no longer held to their promises
 
     @abstractmethod
     def ask(self, part: Any, own: Any) -> Answer: ...
@@ -37,10 +39,19 @@ class Query(ABC, Generic[Answer]):
         for part in parts:
             if self.kinds is None or part.kind in self.kinds:
                 try:
+                    if self.lenient and not part.lenient:
+                        part.excuse()
                     answer = self.ask(part, own.get(part.key))
                 except Exception as error:
                     raise blame(error, part.name, part.ref) from (error.__cause__ or error)
                 yield answer
+
+
+class ByPart(Query[dict[int, Answer]]):
+    """Each part's answer is kept, under its key."""
+
+    def merge(self, answers: Iterable[dict[int, Answer]]) -> dict[int, Answer]:
+        return {key: value for answer in answers for key, value in answer.items()}
 
 
 class Candidate(NamedTuple):
@@ -56,6 +67,9 @@ class Executor(ABC):
 
     cards: Sequence[Card] = ()
     rounds = 0
+    threads = 1
+    latency = 0.0  # about the seconds that a round takes with no work in it
+    lenient = False  # as for a query
     stopwatch: "Stopwatch | None" = None
 
     @abstractmethod
@@ -74,6 +88,10 @@ class Executor(ABC):
         """As `round`, but the losers' points need not travel."""
         return self.round(query, own)
 
+    @abstractmethod
+    def share(self, query: Query[Answer], key: int, shares: Sequence[Any]) -> list[Answer]:
+        """One part's answers when told each of `shares`, on as many threads as there are."""
+
 
 class InProcess(Executor):
     def __init__(self, problem: Problem, space: Space) -> None:
@@ -89,4 +107,8 @@ class InProcess(Executor):
 
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
         self.rounds += 1
+        query.lenient = self.lenient
         return query.merge(query.answers(self.parts, own or {}))
+
+    def share(self, query: Query[Answer], key: int, shares: Sequence[Any]) -> list[Answer]:
+        return [self.round(query, {key: share}) for share in shares]

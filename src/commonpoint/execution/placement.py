@@ -51,6 +51,7 @@ class Placement:
         self.cards: list[list[Card]] = [[] for _ in range(count)]
         self.homes: dict[int, Thread] = {}
         self.futures: dict[int, Future] = {}
+        self.spares: dict[tuple[int, Thread], Future] = {}  # copies of blocks, for sharing work
         self.threads: list[Thread] = []
         self.costs: dict[str, Array] = {}  # seconds by block, for each kind of round
         self.counts: dict[str, int] = {}
@@ -69,6 +70,18 @@ class Placement:
             if any(query.concerns(card.kind) for card in cards):
                 work.setdefault(self.homes[block], []).append(block)
         return [Share(worker, blocks) for (worker, _), blocks in sorted(work.items())]
+
+    def copies(self, key: int) -> tuple[int, dict[Thread, Future]]:
+        """The block that holds a part, and a copy for each thread. Raises Lost."""
+        block = next(b for b, cards in enumerate(self.cards) if any(c.key == key for c in cards))
+        others = [thread for thread in self.threads if thread != self.homes[block]]
+        sent = {t: self._send(block, t[0]) for t in others if (block, t) not in self.spares}
+        for thread, (built, cards) in sent.items():
+            self._cards(block, cards, thread[0])
+            self.link.release([cards])
+            self.spares[block, thread] = built
+        spares = {thread: self.spares[block, thread] for thread in others}
+        return block, {self.homes[block]: self.futures[block], **spares}
 
     def settle(self) -> bool:
         """Place, replace or move blocks as the cluster now demands. True if any were."""
@@ -110,6 +123,8 @@ class Placement:
         for block in [block for block, (worker, _) in self.homes.items() if worker in workers]:
             del self.homes[block]
             self.link.release([self.futures.pop(block)])
+        for place in [place for place in self.spares if place[1][0] in workers]:
+            self.link.release([self.spares.pop(place)])
 
     def _moves(self, urgent: bool) -> dict[int, Thread]:
         places = {thread: i for i, thread in enumerate(self.threads)}

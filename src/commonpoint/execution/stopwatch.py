@@ -143,7 +143,7 @@ class Stopwatch:
         return work + max(lap.wall - lap.rounds, 0.0)
 
     def _ratio(self, kind: str) -> float | None:
-        if not kind:  # rounds on one thread are serial already
+        if not kind:  # rounds on one thread are serial already, and uneven ones cannot be compared
             return 1.0
         if self.ratios[kind]:
             return median(self.ratios[kind])

@@ -8,23 +8,24 @@ from commonpoint.result import Result, Status
 
 # A field with a default can be added without a new version: readers skip what they do not know.
 _KIND, _VERSION = "result", 1
-_HISTORY = "history/"
-_IN_HEADER = [field.name for field in fields(Result) if field.name not in ("x", "history")]
+_TABLES = ("history", "multipliers")  # dictionaries of arrays, stored as "field/key"
+_IN_HEADER = [field.name for field in fields(Result) if field.name not in ("x", *_TABLES)]
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     meta = {name: getattr(result, name) for name in _IN_HEADER}
-    history = {_HISTORY + name: column for name, column in result.history.items()}
-    write_archive(path, _KIND, _VERSION, meta, {"x": result.x, **history})
+    arrays = {f"{name}/{key}": v for name in _TABLES for key, v in getattr(result, name).items()}
+    write_archive(path, _KIND, _VERSION, meta, {"x": result.x, **arrays})
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     meta, arrays = read_archive(path, _KIND, _VERSION)
     known = {name: meta[name] for name in _IN_HEADER if name in meta}
+    for name in _TABLES:
+        prefix = f"{name}/"
+        known[name] = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
     try:
         known.update(status=Status(meta["status"]), conflict=tuple(meta["conflict"]))
-        x = arrays.pop("x")
-        history = {name.removeprefix(_HISTORY): column for name, column in arrays.items()}
-        return Result(x=x, history=history, **known)
+        return Result(x=arrays["x"], **known)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)}: not a complete result ({error!r}).") from error

@@ -5,6 +5,7 @@ from functools import cached_property
 from commonpoint.arrays import Array, norm, number
 from commonpoint.calls import Guarded
 from commonpoint.maps import FixedPoint
+from commonpoint.members.equilibrium import Equilibrium, Statement
 from commonpoint.members.part import Card, Part, Pull, Worst, rounding
 from commonpoint.members.witness import Witness
 from commonpoint.space import Space
@@ -30,7 +31,30 @@ class Map(Part):
         asymptotic = self.given.k is not None
         repeated = asymptotic and self.given.power is None
         card = super().card()
+        card = card._replace(structure="" if asymptotic else "function")
         return card._replace(kappa=self.given.kappa, asymptotic=asymptotic, repeated=repeated)
+
+    def excuse(self) -> None:
+        super().excuse()
+        witness = self.apply if isinstance(self.apply, Witness) else self._high_power
+        witness.lenient = True
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        """x − S(x) is monotone, and its zeros are the fixed points."""
+        space, S = self.space, self.functions[0]
+        w = 1.0 if space.weights is None else space.weights
+
+        def operator(x: Array) -> Array:
+            return w * (x - S(x))
+
+        def checked(x: Array) -> Array:
+            change = x - S(x)
+            assert isinstance(self.apply, Witness)
+            self.apply.observe(u := space.inward(x), u - space.inward(change))
+            return w * change
+
+        return Equilibrium(Statement(space.size, [], operator, checked, implicit=w))
 
     def k(self, n: int) -> float:
         return 1.0 if self.given.k is None else number(self.given.k(n), f"k({n})", 1)

@@ -1,11 +1,12 @@
 """Evaluating an operator on its set, and judging from the values how steep it is."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from commonpoint.arrays import EPS, Array, norm
-from commonpoint.calls import Guarded
+from commonpoint.errors import BrokenPromise
 from commonpoint.members.witness import NOISE
 from commonpoint.sets.base import Projector
 from commonpoint.space import Space
@@ -21,9 +22,12 @@ class Sample(NamedTuple):
 class Gauge:
     """A and K, in the methods' coordinates."""
 
-    def __init__(self, operator: Guarded, projector: Projector, space: Space) -> None:
+    def __init__(
+        self, operator: Callable[[Array], Array], projector: Projector, space: Space
+    ) -> None:
         self.operator, self.projector, self.space = operator, projector, space
         self.hiss = 0.0  # values this small have proved to be rounding error
+        self.lenient = False  # A is known not to be monotone
 
     def project(self, x: Array) -> Array:
         return self.space.inward(self.projector(self.space.outward(x)))
@@ -63,16 +67,16 @@ class Gauge:
         """‖A(a) − A(b)‖ / ‖a − b‖, or 0 if that is rounding. Raises if A is not monotone."""
         apart, change = a.point - b.point, a.value - b.value
         distance, size = norm(apart), magnitude(change)
-        reach = norm(a.point) + distance
+        reach = norm(a.point) + distance + 1e-130  # below that, squares underflow
         if distance <= 1e3 * EPS * reach or size <= 1e3 * EPS * (value := magnitude(a.value)):
             return 0.0
         slope = size / distance
         doubt = NOISE * (value + slope * reach) + 2 * self.hiss
-        if (product := apart @ change) >= -doubt * distance:
+        if (product := apart @ change) >= -doubt * distance or self.lenient:
             return slope
         if distance <= 1e-5 * reach or self._is_noise(b, a) or self._is_noise(a, b):
             return 0.0
-        raise ValueError(f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}.")
+        raise BrokenPromise(f"the operator is not monotone: <A(x) - A(y), x - y> = {product:.3g}.")
 
     def _is_noise(self, a: Sample, b: Sample) -> bool:
         """Whether A, on the way from `a` to `b`, moves in jumps as large as itself.

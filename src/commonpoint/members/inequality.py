@@ -1,16 +1,29 @@
 """Variational inequalities."""
 
+import math
+from copy import copy
 from functools import cached_property
 
-from commonpoint.arrays import EPS, Array, norm
-from commonpoint.calls import Guarded
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import EPS, Array, Matrix, is_sparse, norm
+from commonpoint.calls import Guarded, GuardedMatrix
+from commonpoint.members.equilibrium import Equilibrium, Statement
 from commonpoint.members.gauge import SHARE, Gauge, Sample, magnitude
-from commonpoint.members.part import Part, Pull, Worst
+from commonpoint.members.part import Card, Part, Pull, Worst
+from commonpoint.numerics.balancing import balance_by_probes, balance_matrix
+from commonpoint.numerics.extragradient import Epoch, extragradient
+from commonpoint.numerics.multipliers import balance
 from commonpoint.operators import Affine
 from commonpoint.problem import VI
+from commonpoint.sets import Box, Linear, Product
+from commonpoint.sets.base import ConvexSet
+from commonpoint.sets.intersection import Implicit
 from commonpoint.space import Space
 
 STEEPEST = 0.9  # step·‖A(x) − A(y)‖ / ‖x − y‖ beyond which a step is shortened
+CERTAIN = 1e-10  # of the problem's scale: a bound on the residual so small needs no sharpening
 
 
 class Inequality(Part):
@@ -25,7 +38,105 @@ class Inequality(Part):
         operator = Guarded(given.operator, "the operator", space.shape)
         self.functions = [operator]
         self.gauge = Gauge(operator, given.set._projector(space.shape, space.weights), space)
+        self.slabs = given.set._slabs(space.shape)
+        self._stretched: tuple[Array, Inequality] | None = None
         self.latest: Sample | None = None  # only to measure slopes against
+
+    def card(self) -> Card:
+        card, operator = (
+            super().card()._replace(nested=_is_nested(self.given.set)),
+            self.given.operator,
+        )
+        if isinstance(operator, Affine) and not hasattr(operator.M, "matvec"):
+            card = card._replace(structure="matrix", numbers=operator.M.size)
+        else:
+            card = card._replace(structure="jacobian" if self.given.jacobian else "function")
+        return card if self.slabs is not None else card._replace(structure="")
+
+    def excuse(self) -> None:
+        super().excuse()
+        self.gauge.lenient = True
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        """In the plain inner product the operator is w·A, so K's rows need no weights."""
+        assert self.slabs is not None
+        given, space, A = self.given, self.space, self.functions[0]
+        w = 1.0 if space.weights is None else space.weights
+
+        def weighted(M: Matrix) -> Matrix:
+            M = M if space.weights is None else M * space.weights[:, None]
+            return sparse.csr_array(M, dtype=float) if is_sparse(M) else M
+
+        def checked(x: Array) -> Array:
+            here = Sample(space.inward(x), space.inward(value := A(x)))
+            self.gauge.slope(here, self.latest or here)
+            self.latest = here
+            return w * value
+
+        statement = Statement(space.size, self.slabs, lambda x: w * A(x), checked)
+        if self.card().structure == "matrix":
+            assert isinstance(given.operator, Affine)
+            q = w * np.broadcast_to(given.operator.q, space.size)
+            statement = statement._replace(matrices=(weighted(given.operator.M), q))
+        elif given.jacobian is not None:
+            jacobian = GuardedMatrix(given.jacobian, "the Jacobian", space.shape)
+            statement = statement._replace(jacobian=lambda x: weighted(jacobian(x)))
+        return Equilibrium(statement)
+
+    def worst(self, x: Array, length: float) -> Worst:
+        """Multipliers that happen to fit bound the residual, and save projections onto rows."""
+        if (bound := self._certified(x, length)) is not None:
+            return Worst(bound, self.ref)
+        return super().worst(x, length)
+
+    def rough_worst(self, x: Array, length: float) -> Worst:
+        if self.slabs is None or not _is_nested(self.given.set):
+            return self.worst(x, length)
+        return Worst(length, self.ref)
+
+    def prices(self, x: Array, length: float) -> dict[str, Array]:
+        """The multipliers by place, if K is made of boxes and rows alone."""
+        stated = self.given._stated
+        listed = stated if isinstance(stated, list) else [stated]
+        if not listed or not all(isinstance(member, Box | Linear) for member in listed):
+            return {}
+        solver, point = self.equilibrium, self.space.outward(x)
+        K, multipliers = solver.polyhedron, solver.multipliers
+        if multipliers is None or self._certified(x, length) is None:
+            point = K.clip(point) if not K.m else self.gauge.projector(point)
+            reach = norm(self.space.outward(np.full(x.size, length))) / np.sqrt(x.size)
+            multipliers = balance(K, point, solver.statement.operator(point), reach)
+        if multipliers is None:
+            return {}
+        edges = np.cumsum([len(block.lower) for block in solver.statement.slabs])
+        found = np.split(solver.origins.to_rows(multipliers), edges[:-1])
+        return {
+            f"{self.name}.set" + f"[{i}]" * (listed is stated): (
+                own.reshape(self.space.shape) if isinstance(member, Box) else own
+            )
+            for i, (member, own) in enumerate(zip(listed, found, strict=True))
+        }
+
+    def _certified(self, x: Array, length: float) -> float | None:
+        solver = self.__dict__.get("equilibrium")
+        if solver is None or solver.multipliers is None or solver.statement.matrices is None:
+            return None
+        K, y, space = solver.polyhedron, solver.multipliers, self.space
+        if not K.m or K.n > x.size:
+            return None
+        point, (M, _) = space.outward(x), solver.statement.matrices
+        values = K.values(point)
+        gaps = values - np.where(
+            y == 0, np.clip(values, K.lower, K.upper), np.where(y > 0, K.upper, K.lower)
+        )
+        unit = space.outward(np.ones(x.size))
+        gaps /= np.append(unit, np.sqrt(K.A**2 @ unit**2) + 1e-300)
+        value = solver.statement.operator(K.clip(point))
+        steepness = math.sqrt((unit**2 * (M**2 @ unit**2)).max())  # a row's length: at most L
+        steepness = max(steepness, magnitude(unit * value) / length / 100, 1e-300)
+        bound = float(np.abs(gaps).max()) + magnitude(unit * (value + K.force(y))) / steepness
+        return bound if bound <= CERTAIN * length else None
 
     @cached_property
     def lipschitz(self) -> float | None:
@@ -42,17 +153,68 @@ class Inequality(Part):
         """The extragradient step. Where A presses x against K, it has far fewer kinks."""
         return self._pull(x, length, step, project_again=True)
 
-    def quick_pull(self, x: Array, length: float, step: float) -> Pull:
+    def quick_pull(self, x: Array, length: float, step: float, extra: Array | float = 0.0) -> Pull:
         """The projected gradient step: half the evaluations, and no proof of progress."""
         here = self.gauge.at_projection(x)
         step = step or self.gauge.find_step(here, length)
         if step * (slope := self.gauge.slope(here, self.latest or here)) > STEEPEST:
             step = SHARE / slope
         self.latest = here
-        shift = step / SHARE * here.value
+        shift = step / SHARE * here.value + extra
         vector = x - self.gauge.project(x - shift)
         noise = 2 * EPS * (norm(x) + norm(shift))
         return Pull(Worst(norm(vector), self.ref), vector, 0.0, noise, step)
+
+    def extragradient(
+        self, epoch: Epoch, step: float, stride: float, epsilon: float, centre: Array | float
+    ) -> tuple[Epoch, float, float, float, float]:
+        """Steps of about `stride`; the next stride; two residuals at `step`; and their rounding."""
+        gauge = self.gauge
+
+        def sample(x: Array) -> tuple[Array, Array]:
+            here = gauge.at_projection(x)
+            return here.point, here.value + epsilon * SHARE / step * (here.point - centre)
+
+        epoch, stride = extragradient(sample, epoch, stride)
+        ends = [Sample(*sample(x)) for x in (epoch.x, epoch.average())]
+        gauge.slope(*ends)
+        shifts = [step / SHARE * end.value for end in ends]
+        latest, average = (
+            norm(e.point - gauge.project(e.point - s)) for e, s in zip(ends, shifts, strict=True)
+        )
+        return epoch, stride, latest, average, 2 * EPS * (norm(epoch.x) + norm(shifts[0]))
+
+    def balancing(self, x: Array, length: float) -> Array | None:
+        """A stretch of the coordinates that evens out the operator, if one is needed and allowed.
+
+        Other weights would change a ball, or what a user's projection must do.
+        """
+        if self.slabs is None:
+            return None
+        if self.card().structure == "matrix":
+            assert isinstance(self.given.operator, Affine)
+            return balance_matrix(self.given.operator.M, self.space.root)
+        inside = self.gauge.at_projection(x)
+
+        def change(move: Array) -> tuple[Array, Array]:
+            ahead, behind = (self.gauge.at_projection(inside.point + s * move) for s in (1, -1))
+            return ahead.point - behind.point, ahead.value - behind.value
+
+        return balance_by_probes(change, x.size, 1e-3 * length)
+
+    def stretched(self, stretch: Array) -> "Inequality":
+        """The same inequality on stretch·x."""
+        if self._stretched is None or not np.array_equal(self._stretched[0], stretch):
+            space, A, metric = self.space, self.functions[0], stretch**2
+            twin = copy(self)
+            twin.space = Space(
+                space.shape, metric * (1.0 if space.weights is None else space.weights)
+            )
+            projector = self.given.set._projector(space.shape, twin.space.weights)
+            twin.gauge, twin.latest = Gauge(lambda x: A(x) / metric, projector, twin.space), None
+            self._stretched = stretch, twin
+        self._stretched[1].gauge.lenient = self.lenient
+        return self._stretched[1]
 
     def _pull(self, x: Array, length: float, step: float, project_again: bool) -> Pull:
         here = self.gauge.at_projection(x)
@@ -73,3 +235,9 @@ class Inequality(Part):
         worst = Worst(max(norm(move), norm(here.point - there.point) / SHARE), self.ref)
         force = step * magnitude(here.value)
         return Pull(worst, vector, max(depth, 0.0), 2 * EPS * (norm(x) + force), step, force)
+
+
+def _is_nested(convex: ConvexSet) -> bool:
+    return isinstance(convex, Implicit) or (
+        isinstance(convex, Product) and any(map(_is_nested, convex.factors))
+    )

@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, Indices, norm
+from commonpoint.arrays import EPS, Array, Indices, Matrix, norm
 from commonpoint.calls import Guarded
 
 Kind = Literal["rows", "balls", "set", "sublevel", "vi", "map"]
+Structure = Literal["", "matrix", "jacobian", "function"]
 Ref = tuple[int, int]  # a member's place in sets + vis + maps, and a row of it or -1
 NOBODY: Ref = (-1, -1)
 
@@ -26,6 +27,10 @@ class Card(NamedTuple):
     kappa: float = 0.0
     asymptotic: bool = False
     repeated: bool = False  # its n-th power costs n calls
+    first: int = 0  # the row of its family that it begins with
+    priced: bool = False  # it is a `Box` or part of a `Linear`, so users get its multipliers
+    nested: bool = False  # projecting onto its set takes a solve
+    structure: Structure = ""  # what Newton's method has to work with; "" if it does not apply
 
 
 class Worst(NamedTuple):
@@ -49,7 +54,7 @@ class Pull(NamedTuple):
 class Cuts(NamedTuple):
     """Slabs lower ≤ normals·v ≤ upper that hold every solution. The normals are unit vectors."""
 
-    normals: Array
+    normals: Matrix  # dense, or in compressed rows
     lower: Array
     upper: Array
     tilt: Array  # the rounding error in a normal
@@ -101,9 +106,14 @@ class Part(ABC):
     ref: Ref
     given: Any  # the member, unless it is a family
     functions: Sequence[Guarded] = ()
+    lenient = False
 
     def card(self) -> Card:
         return Card(self.key, self.ref[0], self.kind)
+
+    def excuse(self) -> None:
+        """Stop holding an operator to monotonicity, or a map to its κ."""
+        self.lenient = True
 
     @abstractmethod
     def pull(self, x: Array, length: float, step: float) -> Pull: ...

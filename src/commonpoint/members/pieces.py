@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Indices, Matrix, is_dask, spread
+from commonpoint.arrays import Indices, Matrix, computed, is_dask, spread
 from commonpoint.errors import Blame
 from commonpoint.maps import FixedPoint
 from commonpoint.members.balls import BallRows
@@ -99,7 +99,7 @@ def _build(piece: Piece, space: Space) -> Part:
         check_kind(member, piece.group, "what the loader returned")
         piece = _piece(member, piece.index, piece.name)
     # On a cluster, Dask has already done this for any array that the client knew of.
-    arrays = tuple(a.compute(scheduler="sync") if is_dask(a) else a for a in piece.arrays)
+    arrays = computed(piece.arrays)
     numbering = Numbering(piece.index, piece.first, piece.singles)
     part: Part
     if arrays and not arrays[0].shape[0]:  # a loader's empty shard

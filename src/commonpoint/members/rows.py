@@ -1,11 +1,13 @@
 """Linear rows, evaluated in bulk."""
 
 import numpy as np
+from scipy import sparse
 
 from commonpoint.arrays import Array, Indices, Matrix, is_sparse, norm, require
 from commonpoint.errors import EmptyMember
 from commonpoint.members.family import FamilyPart, Numbering
 from commonpoint.members.part import Card, Cuts, Multiplier, Offer, Pull, Worst, largest, rounding
+from commonpoint.numerics.projection import FEW_NUMBERS
 from commonpoint.space import Space
 
 
@@ -36,7 +38,17 @@ class Rows(FamilyPart):
 
     def card(self) -> Card:
         count = len(self.scale)
-        return super().card()._replace(rows=count, numbers=self.A.size, duals=count)
+        return (
+            super()
+            .card()
+            ._replace(
+                rows=count,
+                numbers=self.A.size,
+                duals=count,
+                first=self.numbering.first,
+                priced=self.numbering.members is None,
+            )
+        )
 
     def worst(self, x: Array, length: float) -> Worst:
         violations = self._violations(x)
@@ -44,7 +56,7 @@ class Rows(FamilyPart):
 
     def furthest(self, x: Array) -> tuple[Worst, Array]:
         worst = np.array([self._violations(x).argmax()])
-        cut = self._cuts(worst)
+        cut = self._cuts(worst, keep_sparse=False)
         value = cut.normals[0] @ x
         excess = value - min(max(value, cut.lower[0]), cut.upper[0])
         return self._worst(abs(excess), worst[0]), x - excess * cut.normals[0]
@@ -53,7 +65,13 @@ class Rows(FamilyPart):
         violations = self._violations(x)
         rows = largest(violations, count)
         i = rows[violations[rows].argmax()]
-        return Offer(self._worst(violations[i], i), self._cuts(rows[violations[rows] > -np.inf]))
+        rows = rows[violations[rows] > -np.inf]
+        keep_sparse = self.sparse and len(rows) * x.size > FEW_NUMBERS / 4
+        return Offer(self._worst(violations[i], i), self._cuts(rows, keep_sparse))
+
+    def prices(self, rows: Indices, amounts: Array) -> Array:
+        """The multipliers of these rows, from those of their unit normals."""
+        return amounts * self.scale[rows - self.numbering.first]
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
         excess = self._excess(self.A @ self.space.outward(x))
@@ -94,10 +112,16 @@ class Rows(FamilyPart):
     def _dense(self, rows: Indices) -> Array:
         return self.A[rows].toarray() if self.sparse else self.A[rows]
 
-    def _cuts(self, rows: Indices) -> Cuts:
-        scale = self.scale[rows]
-        normals = self.space.outward(self._dense(rows))
-        normals *= scale[:, None]
+    def _cuts(self, rows: Indices, keep_sparse: bool) -> Cuts:
+        scale, root = self.scale[rows], self.space.root
+        if keep_sparse:
+            A = self.A if len(rows) == len(self.scale) else self.A[rows]
+            data = A.data * np.repeat(scale, np.diff(A.indptr))
+            data = data if root is None else data / root[A.indices]
+            normals = sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
+        else:
+            normals = self.space.outward(self._dense(rows))
+            normals *= scale[:, None]
         lower, upper = self.lower[rows] * scale, self.upper[rows] * scale
         exact = np.ones(len(rows))
         return Cuts(normals, lower, upper, 0 * exact, exact, self.numbering.refs(rows))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from commonpoint.arrays import Array, norm
+from commonpoint.arrays import Array, Indices, norm
 from commonpoint.calls import Guarded
 from commonpoint.errors import EmptyMember
 from commonpoint.members.family import Numbering
@@ -23,6 +23,7 @@ from commonpoint.members.part import (
 from commonpoint.members.rows import Rows
 from commonpoint.members.witness import Witness
 from commonpoint.sets.base import ConvexSet
+from commonpoint.sets.box import Box
 from commonpoint.sets.custom import Sublevel
 from commonpoint.space import Space
 
@@ -45,7 +46,11 @@ class Projected(SetPart):
         card = super().card()._replace(duals=self.space.size)
         if self.sides is None:
             return card
-        return card._replace(rows=self.sides[0].shape[0], numbers=self.sides[0].size)
+        A = self.sides[0]
+        return card._replace(rows=A.shape[0], numbers=A.size, priced=isinstance(self.given, Box))
+
+    def prices(self, rows: Indices, amounts: Array) -> Array:
+        return self._polyhedron.prices(rows, amounts)
 
     def furthest(self, x: Array) -> tuple[Worst, Array]:
         nearest = self.project(x)

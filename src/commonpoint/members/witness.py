@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from commonpoint.arrays import Array, norm
+from commonpoint.errors import BrokenPromise
 
 # Generous, so that a function computed in single precision is not accused.
 NOISE = 1e-6
@@ -16,6 +17,7 @@ class Witness:
         self.kappa = kappa
         self.complaint = complaint
         self.k = 1.0
+        self.lenient = False
         self.last: tuple[Array, Array] | None = None
 
     @classmethod
@@ -25,8 +27,10 @@ class Witness:
         return cls(project, -1.0, f"the function is not a projection onto a convex set{where}")
 
     def __call__(self, x: Array) -> Array:
-        image = self.function(x)
-        if self.last is not None:
+        return self.observe(x, self.function(x))
+
+    def observe(self, x: Array, image: Array) -> Array:
+        if self.last is not None and not self.lenient:
             apart, moved = x - self.last[0], image - self.last[1]
             rest = apart - moved
             before, after = apart.dot(apart), moved.dot(moved)
@@ -34,7 +38,7 @@ class Witness:
             if excess > 0:
                 span = before**0.5 + after**0.5
                 if excess > NOISE * span * (span + norm(x) + norm(image)) + 1e-24:
-                    raise ValueError(
+                    raise (BrokenPromise if self.kappa >= 0 else ValueError)(
                         f"{self.complaint}: it sends two points {before**0.5:.6g} apart "
                         f"to points {after**0.5:.6g} apart."
                     )

@@ -5,9 +5,12 @@ from commonpoint.methods.base import Method
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.dual import Dual
 from commonpoint.methods.hybrid import Hybrid
+from commonpoint.methods.newton import Newton
 from commonpoint.methods.path import Path
 
-METHODS: dict[str, type[Method]] = {m.name: m for m in (Auto, CuttingPlanes, Dual, Hybrid, Path)}
+METHODS: dict[str, type[Method]] = {
+    m.name: m for m in (Auto, CuttingPlanes, Dual, Hybrid, Newton, Path)
+}
 
 
 def method_for(given: str | Method) -> Method:

@@ -1,41 +1,140 @@
-"""The default: choose from the problem's structure, and move on when a method stalls."""
+"""The default: choose by structure and expected cost, and move on when a method stalls."""
 
-from commonpoint.methods.base import Iterates, Method, Saved, Stall, Task
+import math
+from collections.abc import Generator, Iterator
+from itertools import count
+from typing import NamedTuple
+
+from commonpoint.members.equilibrium import CALL, STEPS
+from commonpoint.methods.base import Iterate, Iterates, Method, Saved, Stall, Task
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.dual import Dual
+from commonpoint.methods.newton import Newton, step_costs
 from commonpoint.methods.path import Path
+
+QUICK = 0.1  # seconds: a factoring method that is expected to take less goes first
+HOPELESS = 3600.0  # and one that is expected to take more is not tried
+
+
+class Stage(NamedTuple):
+    method: Method
+    label: str = ""  # tells it, in a checkpoint, from another stage with the same method
+    updates: float = math.inf
 
 
 class Auto(Method):
+    """Each method begins from the best point, and the multipliers, of the one before.
+
+    Where factoring is dear, a method that does not factor first gets about as long as that would
+    take. Whichever suits the problem, no more than half of the time is wasted.
+    """
+
     name = "auto"
 
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
-        plan = _plan(task)
-        names = [method.name for method in plan]
-        if (resumed := str(saved.get("using"))) in names:
-            plan = plan[names.index(resumed) :]
+        stalls: list[Stall] = []
+        reasons: dict[str, str] = {}
+        for stage in _resumed(task, stalls, saved):
+            stall = yield from _run(stage, task, saved if _is_saved(stage, saved) else {})
+            if stall.final:
+                return stall
+            stalls.append(stall)
+            reasons[stage.method.name], saved = stall.reason, {}
+        return Stall("; ".join(f"with {name}, {reason}" for name, reason in reasons.items()))
+
+
+def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Stall]:
+    iterates, best = stage.method._iterates(task, saved), None
+    marks = {"using": stage.method.name, "stage": stage.label}
+    stall = Stall("it was slower than factoring")
+    for update in count():
+        if update > stage.updates:
+            break
+        try:
+            iterate = next(iterates)
+        except StopIteration as end:
+            stall = end.value
+            break
+        if update and (best is None or iterate.worst.residual < best.worst.residual):
+            best = iterate
+        yield iterate._replace(saved={**iterate.saved, **marks})
+    if best is not None:
+        task.guess, task.prices = best.x, iterate.prices() if iterate.prices else None
+    return stall
+
+
+def _is_saved(stage: Stage, saved: Saved) -> bool:
+    return (str(saved.get("using")), str(saved.get("stage", ""))) == (
+        stage.method.name,
+        stage.label,
+    )
+
+
+def _resumed(task: Task, stalls: list[Stall], saved: Saved) -> Iterator[Stage]:
+    """The plan from the stage that was saved, if it has one."""
+    plan = _plan(task, stalls)
+    if saved:
+        for stage in plan:
+            if _is_saved(stage, saved):
+                yield stage
+                break
         else:
-            saved = {}
-        reasons = []
-        for method in plan:
-            iterates = method._iterates(task, saved)
-            try:
-                while True:
-                    iterate = next(iterates)
-                    yield iterate._replace(saved={**iterate.saved, "using": method.name})
-            except StopIteration as end:
-                if end.value.final:
-                    return end.value
-                reasons.append(f"with {method.name}, {end.value.reason}")
-            saved = {}
-        return Stall("; ".join(reasons))
+            plan = _plan(task, stalls)
+    yield from plan
 
 
-def _plan(task: Task) -> list[Method]:
-    cards, size = task.executor.cards, task.space.size
+def _plan(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
+    """`stalls` grows as the stages end, so a later choice may depend on how one did."""
     if task.cards("vi", "map"):
-        helps = size <= 200 and not any(card.asymptotic for card in cards)
-        return [Path(), CuttingPlanes()] if helps else [Path()]
+        return _for_operators(task)
+    if all(card.rows and card.kind != "balls" for card in task.executor.cards):
+        return _for_polyhedra(task, stalls)
+    return map(Stage, _for_curved_sets(task))
+
+
+def _for_operators(task: Task) -> Iterator[Stage]:
+    cards, size = task.cards("vi", "map"), task.space.size
+    costs = step_costs(task)
+    seconds = STEPS * sum(costs.get(card.key, math.inf) for card in cards)
+    if seconds <= HOPELESS:
+        functions = any(card.structure == "function" for card in cards)
+        dear = seconds > QUICK or (functions and size > 30)  # its calls may be dear in themselves
+        alone = len(task.executor.cards) == 1
+        if task.cards("map") or (dear and (alone or not task.nearest) and not cards[0].nested):
+            # With a matrix, one factorisation shows nearness sooner than the path can.
+            trial = Path(hasty=True, nearness=cards[0].structure != "matrix" or not alone)
+            yield Stage(trial, "trial", max(20, seconds / 2 / _round_seconds(task)))
+        yield Stage(Newton(strict=True))
+    yield Stage(Path())
+    if size <= 200 and not any(card.asymptotic for card in cards):
+        yield Stage(Newton(), "with cuts") if costs and len(cards) > 1 else Stage(CuttingPlanes())
+
+
+def _for_polyhedra(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
+    cards, size = task.executor.cards, task.space.size
+    rows, numbers = sum(card.rows for card in cards), sum(card.numbers for card in cards)
+    # Long rows that cross long columns fill in, and then even estimating the fill is dear.
+    seconds = 1e-8 * numbers * min(numbers / max(rows, 1), numbers / size)
+    if seconds <= QUICK / 2 or numbers >= rows * size / 4:
+        yield Stage(CuttingPlanes(affordable=_affordable(task)), "cheap")
+        seconds = stalls[-1].seconds if stalls else QUICK
+    else:
+        seconds = max(seconds, 5000 * _round_seconds(task))
+    if seconds:
+        patient = seconds > HOPELESS
+        yield Stage(Dual(patient, math.inf if patient else seconds / _round_seconds(task)), "trial")
+        yield Stage(CuttingPlanes(affordable=HOPELESS))
+    yield Stage(Dual())
+    yield Stage(Path())
+
+
+def _affordable(task: Task) -> float:
+    """The seconds that the client may take to factor, before `dual` has had a try."""
+    return max(QUICK, 300 * _round_seconds(task))
+
+
+def _for_curved_sets(task: Task) -> list[Method]:
+    cards, size = task.executor.cards, task.space.size
     rows = sum(card.rows for card in cards)
     numbers = sum(card.numbers for card in cards)
     curved = [card for card in cards if not card.rows]
@@ -47,3 +146,10 @@ def _plan(task: Task) -> list[Method]:
         return [CuttingPlanes(), Dual(), Path()]
     plan = [Dual(patient=False), CuttingPlanes()] if cost <= 3e10 else [Dual()]
     return [*plan, Path()] if task.nearest else [Path(), *plan]
+
+
+def _round_seconds(task: Task) -> float:
+    """What a round of `dual` or `path` is expected to take."""
+    cards, executor = task.executor.cards, task.executor
+    work = sum(5 * CALL + 1e-9 * card.numbers for card in cards) / executor.threads
+    return executor.latency + work + 3e-8 * task.space.size

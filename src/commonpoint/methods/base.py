@@ -2,19 +2,27 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, norm
+from commonpoint.arrays import EPS, Array, Indices, norm
 from commonpoint.execution.executor import Executor
 from commonpoint.members.part import Card, Ref, Worst
+from commonpoint.names import Names
 from commonpoint.problem import Problem
 from commonpoint.space import Space
 
 Saved = Mapping[str, Any]  # numbers and arrays that are never changed afterwards
+
+
+class Prices(NamedTuple):
+    """Multipliers of the unit normals of rows, or of the entries of a box."""
+
+    refs: Indices
+    amounts: Array
 
 
 class Iterate(NamedTuple):
@@ -26,6 +34,8 @@ class Iterate(NamedTuple):
     method: str
     saved: Saved  # given these, the method starts again by yielding this point
     exact: bool = False  # `worst` is the residual as defined, and needs no second look
+    error: Array | float | None = None  # how far x may be from the answer: by entry, or in all
+    prices: Callable[[], Prices] | None = None
 
 
 class Stall(NamedTuple):
@@ -33,6 +43,7 @@ class Stall(NamedTuple):
 
     reason: str
     final: bool = False  # the cause lies in the problem, so no other method will do better
+    seconds: float = 0.0  # what going on would have cost, if that is why
 
 
 Iterates = Generator[Iterate, None, Stall]
@@ -57,6 +68,9 @@ class Task:
     tol: float
     nearest: bool
     horizon: float = math.inf  # the largest ‖x‖ that may loosen the tolerance
+    guess: Array | None = None  # where to begin the search
+    prices: Prices | None = None  # and with which multipliers
+    step_costs: dict[int, float] | None = None  # those of Newton's method, once they are known
 
     def __post_init__(self) -> None:
         self.start_size = norm(self.x0)
@@ -78,6 +92,9 @@ class Task:
 
     def cards(self, *kinds: str) -> Sequence[Card]:
         return [card for card in self.executor.cards if card.kind in kinds]
+
+    def name(self, card: Card) -> str:
+        return Names(self.problem).of((card.member, -1))
 
 
 class Method(ABC):

@@ -1,7 +1,10 @@
 """The paper's step with a memory: project the start onto every cut worth keeping."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +18,7 @@ from commonpoint.methods.base import (
     Iterates,
     Method,
     Patience,
+    Prices,
     Saved,
     Stall,
     Task,
@@ -22,9 +26,9 @@ from commonpoint.methods.base import (
     pack_steps,
     unpack_steps,
 )
-from commonpoint.methods.pool import SHARE, Pool
+from commonpoint.methods.pool import SHARE, Given, Pool
 from commonpoint.methods.tables import join, outside, take, violations
-from commonpoint.names import Names
+from commonpoint.numerics.projection import Dear, Unsolved
 
 
 class CuttingPlanes(Method):
@@ -32,32 +36,55 @@ class CuttingPlanes(Method):
 
     name = "cuts"
 
+    def __init__(
+        self, label: str = name, given: Sequence[Given] = (), affordable: float = math.inf
+    ) -> None:
+        self.label = label  # the method that its points are credited to
+        self.given = given  # the solution sets of members that then need not be asked
+        self.affordable = affordable  # the seconds that one projection may be expected to take
+
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
         for card in task.cards("map"):
             if card.asymptotic:
-                name = Names(task.problem).of((card.member, -1))
-                raise MemberError(f"{name}: an asymptotic map gives no cuts; use 'path'.")
-        pool, steps = Pool(task, saved), unpack_steps(task, saved)
+                raise MemberError(
+                    f"{task.name(card)}: an asymptotic map gives no cuts; use 'path'."
+                )
+        pool, steps = Pool(task, saved, self.given, self.affordable), unpack_steps(task, saved)
+        skipped = frozenset(each.member for each in self.given)
+        operators = [card for card in task.cards("vi", "map") if card.member not in skipped]
         exact = not task.cards("vi")
         rounds = 50 + 2 * min(task.space.size, 100)
         patience, come, stuck = Patience(rounds), 0.0, False
-        while True:
+        near, found = None if saved else task.guess, _Found(SATISFIED, None, None, {})
+
+        def ask(x: Array) -> _Found:
+            most = 0 if pool.complete else pool.intake
+            return task.executor.round(
+                _Deepest(x, task.length(x), pool.least, most, skipped), steps
+            )
+
+        for update in count():
             x = pool.x
             state = {**pool.saved(), "steps": pack_steps(task, steps)}
-            found = task.executor.round(_Deepest(x, task.length(x), pool.least, pool.intake), steps)
+            if len(skipped) < len(task.executor.cards):
+                found = ask(x)
             steps, residual = found.steps, found.worst.residual
             if task.executor.rounds % 16 == 0:  # an operator may be far flatter here than it was
                 steps = {}
             if (distance := norm(x - task.x0)) > 1.05 * come:
                 patience, come = Patience(rounds), distance
             stuck = stuck or patience.exhausted(residual)
-            optimal = _is_optimal(task, pool, residual, stuck)
-            yield Iterate(x, found.worst, optimal, self.name, state, exact)
+            if update or not self.given:
+                optimal = _is_optimal(task, pool, found.worst, stuck, bool(operators))
+                prices = partial(Prices, pool.cuts.refs, pool.multipliers)
+                yield Iterate(x, found.worst, optimal, self.label, state, exact, pool.error, prices)
 
             if stuck:
                 if pool.slack > 100 * task.rounding(x):
-                    return disagreement(residual)
+                    return disagreement(max(residual, pool.slack))
                 return Stall("new cuts no longer reduce the residual")
+            if near is not None and not pool.whole:
+                found = ask(near)
             cuts = found.cuts
             if cuts is not None and cuts.tilt.any():
                 # A normal's error counts over the distance to the answer, which on a curved
@@ -65,20 +92,32 @@ class CuttingPlanes(Method):
                 reach = np.sqrt(residual * task.length(x))
                 cuts = cuts._replace(upper=cuts.upper + cuts.tilt * reach)
                 cuts = take(cuts, (cuts.tilt == 0) | (violations(cuts, x) > 0))
-            pool.tighten(cuts, found.spheres)
-            stuck = norm(pool.x - x) <= task.rounding(x)
+            try:
+                pool.tighten(cuts, found.spheres, near)
+            except Dear as refusal:
+                return Stall("the projection onto its cuts is too dear", seconds=refusal.seconds)
+            except Unsolved:
+                return Stall("the projection onto its cuts could not be found")
+            first = near is not None or (self.given and not update)
+            stuck, near = not first and norm(pool.x - x) <= task.rounding(x), None
+        raise AssertionError
 
 
-def _is_optimal(task: Task, pool: Pool, residual: float, stuck: bool) -> bool:
+def _is_optimal(task: Task, pool: Pool, worst: Worst, stuck: bool, operators: bool) -> bool:
     """Whether the error is small. Its square is about the multipliers times the residual."""
-    scale, distance = task.scale(pool.x), norm(pool.x - task.x0)
+    scale, distance, residual = task.scale(pool.x), norm(pool.x - task.x0), worst.residual
     pressures, excess = np.abs(pool.multipliers), residual - pool.slack
     if pressures @ pool.cuts.tilt > 30 * task.accuracy * scale:  # x may rest on faulty normals
         return False
+    total = pressures.sum() + np.abs(pool.fixed_multipliers).sum()
+    if pool.forced * total > task.accuracy * scale * distance:
+        return False
+    if pool.error is not None and pool.complete:
+        return True
     if excess <= 8 * task.rounding(pool.x) or (stuck and distance <= task.accuracy * scale):
         return True
     conditioning = max(1.0, pressures.dot(pool.cuts.exact) / distance) if distance else 1.0
-    at_limit = stuck or task.cards("vi", "map")  # whose cuts turn to noise near the answer
+    at_limit = stuck or operators  # whose cuts turn to noise near the answer
     return excess * conditioning <= (1e3 if at_limit else 1) * task.accuracy**2 * scale
 
 
@@ -97,8 +136,13 @@ class _Deepest(Query[_Found]):
     length: float
     least: int  # that any family offers
     count: int
+    skipped: frozenset[int]  # members
 
     def ask(self, part: Part, own: float | None) -> _Found:
+        if part.ref[0] in self.skipped:
+            return _Found(SATISFIED, None, None, {})
+        if not self.count:
+            return _Found(part.worst(self.x, self.length), None, None, {})
         count = min(max(self.least, part.card().numbers // (SHARE * self.x.size)), self.count)
         worst, cuts, spheres, step = part.offer(self.x, self.length, own or 0.0, count)
         return _Found(worst, cuts, spheres, {part.key: step} if step else {})

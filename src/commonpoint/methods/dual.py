@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,8 @@ from commonpoint.arrays import EPS, Array, norm
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Query
 from commonpoint.members.part import SATISFIED, SetPart, Worst, worse
-from commonpoint.methods.anderson import Anderson
-from commonpoint.methods.base import Iterate, Iterates, Method, Patience, Saved, Stall, Task
-from commonpoint.names import Names
+from commonpoint.methods.base import Iterate, Iterates, Method, Patience, Prices, Saved, Stall, Task
+from commonpoint.numerics.anderson import Anderson
 
 
 class Dual(Method):
@@ -25,20 +25,21 @@ class Dual(Method):
 
     name = "dual"
 
-    def __init__(self, patient: bool = True) -> None:
+    def __init__(self, patient: bool = True, budget: float = math.inf) -> None:
         self.patient = patient  # go on while the residual falls like a power of the count
+        self.budget = budget  # rounds; it gives up as soon as its pace says that they will not do
 
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
         for card in task.cards("vi", "map"):
-            name = Names(task.problem).of((card.member, -1))
-            raise MemberError(f"{name}: the method 'dual' takes sets only; use 'path'.")
+            raise MemberError(f"{task.name(card)}: the method 'dual' takes sets only; use 'path'.")
         layout = _Layout(task)
         count = layout.count
-        y = saved.get("y", np.zeros(count + task.space.size))
+        y = saved["y"] if "y" in saved else layout.start(task)
         step = float(saved.get("step", 1.0))
         safe = 1 / max(1, sum(card.rows or 1 for card in task.executor.cards))  # never too long
         accelerator = _Accelerator(y, count)
         patience = Patience(200, 4 if self.patient else 1)
+        pace = _Pace(self.budget)
         while True:
             x = layout.point(y[count:])
             found = task.executor.round(_Ascend(x, step, layout.skipped), layout.split(y))
@@ -53,8 +54,11 @@ class Dual(Method):
             at_rounding = max(gaps, shift) <= 16 * task.rounding(x) * conditioning
             last = patience.exhausted(max(gaps, shift))
             optimal = at_rounding or error <= task.tol * task.scale(x) * (10 if last else 0.5)
-            yield Iterate(x, found.worst, optimal, self.name, {"y": y, "step": step})
+            saved, prices = {"y": y, "step": step}, partial(layout.prices, following)
+            yield Iterate(x, found.worst, optimal, self.name, saved, prices=prices)
 
+            if pace.too_slow(max(gaps, shift), task.tol * task.scale(x)):
+                return Stall("it was slower than factoring")
             if last and at_rounding:
                 return Stall("what remains is rounding error", final=True)
             if last:
@@ -66,6 +70,24 @@ class Dual(Method):
                 y = accelerator.restart(y)
             else:
                 y = accelerator.advance(y, following)
+
+
+class _Pace:
+    """Extrapolates the fall of a figure over the later half of the rounds so far."""
+
+    def __init__(self, budget: float) -> None:
+        self.budget = budget
+        self.least: list[float] = []
+
+    def too_slow(self, figure: float, goal: float) -> bool:
+        if self.budget == math.inf:
+            return False
+        self.least.append(min([figure, *self.least[-1:]]))
+        count, now = len(self.least), self.least[-1]
+        if count < max(12, self.budget / 40) or not now > goal > 0:
+            return count > self.budget
+        rate = math.log(self.least[count // 2] / now) / (count / 2)
+        return math.log(now / goal) > rate * (self.budget - count)
 
 
 class _Accelerator:
@@ -145,11 +167,36 @@ class _Layout:
             base = task.problem.sets[self.skipped]
             self.project = space.carry(base._projector(space.shape, space.weights))
         self.slices: dict[int, slice] = {}
-        self.count = 0
+        self.count, self.cards = 0, task.executor.cards
         for card in task.executor.cards:
             if card.member != self.skipped:
                 self.slices[card.key] = slice(self.count, self.count + card.duals)
                 self.count += card.duals
+
+    def start(self, task: Task) -> Array:
+        """The multipliers that another method has left, or none."""
+        y = np.zeros(self.count + self.x0.size)
+        if task.prices is None:
+            return y
+        refs, amounts = task.prices
+        for card in self.cards:
+            rows = refs[:, 1] - card.first
+            mine = (refs[:, 0] == card.member) & (rows >= 0) & (rows < card.rows)
+            if card.priced and card.key in self.slices:
+                y[self.slices[card.key]][rows[mine]] = amounts[mine]
+        # A step so short changes nothing, but brings back the multipliers' sum.
+        return self.join(task.executor.round(_Ascend(self.x0, 1e-9, self.skipped), self.split(y)))
+
+    def prices(self, y: Array) -> Prices:
+        force, refs, amounts = y[self.count :], [np.empty((0, 2), np.intp)], [np.empty(0)]
+        for card in self.cards:
+            if card.priced:
+                where = self.slices.get(card.key)
+                own = self.x0 - force - self.point(force) if where is None else y[where]
+                rows = np.flatnonzero(own)
+                refs.append(np.column_stack([np.full(len(rows), card.member), card.first + rows]))
+                amounts.append(own[rows])
+        return Prices(np.concatenate(refs), np.concatenate(amounts))
 
     def point(self, force: Array) -> Array:
         return self.x0 - force if self.project is None else self.project(self.x0 - force)

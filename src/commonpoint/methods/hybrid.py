@@ -23,7 +23,6 @@ from commonpoint.methods.base import (
     pack_steps,
     unpack_steps,
 )
-from commonpoint.names import Names
 
 Sequence = float | Callable[[int], float]
 
@@ -104,7 +103,7 @@ class Hybrid(Method):
         for card in task.cards("map"):
             if card.asymptotic and self.omega is None:
                 raise MemberError(
-                    f"{Names(task.problem).of((card.member, -1))}: the map is asymptotic, so "
+                    f"{task.name(card)}: the map is asymptotic, so "
                     "Algorithm 1 needs Hybrid(omega=...), a bound on the norm of every solution."
                 )
         return self.omega or 0.0
@@ -118,7 +117,7 @@ class Hybrid(Method):
             value = kappa if self.beta is None else _term(self.beta, "beta", n)
             if strictest and value < kappa:
                 raise MemberError(
-                    f"{Names(task.problem).of((strictest.member, -1))}: beta is {value} at "
+                    f"{task.name(strictest)}: beta is {value} at "
                     f"n = {n}, but it must be at least this map's kappa, {kappa}."
                 )
             return value

@@ -6,6 +6,7 @@ from functools import reduce
 
 from commonpoint.arrays import Array
 from commonpoint.execution.executor import Query
+from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import SATISFIED, Part, Worst, worse
 
 
@@ -13,8 +14,11 @@ from commonpoint.members.part import SATISFIED, Part, Worst, worse
 class Residual(Query[Worst]):
     x: Array
     length: float
+    rough: bool = False  # an inequality may guess, where measuring takes solves of its own
 
     def ask(self, part: Part, own: None) -> Worst:
+        if self.rough and isinstance(part, Inequality):
+            return part.rough_worst(self.x, self.length)
         return part.worst(self.x, self.length)
 
     def merge(self, answers: Iterable[Worst]) -> Worst:

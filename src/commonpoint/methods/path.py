@@ -3,6 +3,7 @@
 from collections.abc import Generator
 
 from commonpoint.arrays import Array, norm
+from commonpoint.methods.alone import Alone
 from commonpoint.methods.base import (
     Infeasible,
     Iterate,
@@ -16,8 +17,9 @@ from commonpoint.methods.base import (
     pack_steps,
     unpack_steps,
 )
+from commonpoint.methods.fejer import fejer
 from commonpoint.methods.pulls import Care, LongerSteps, Pulls, Total
-from commonpoint.methods.roots import RootFinder
+from commonpoint.numerics.roots import RootFinder
 
 FIRST, RATIO = 0.1, 0.2  # ε at first, and from each stage to the next
 
@@ -31,8 +33,29 @@ class Path(Method):
 
     name = "path"
 
+    def __init__(self, hasty: bool = False, nearness: bool = True) -> None:
+        self.hasty = hasty  # another method is waiting, so leave out the slow, sure ways
+        self.nearness = nearness  # or else it is for that method to show
+
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
-        walk, reason = _Walk(task, saved), "the residual no longer falls"
+        lone = len(task.executor.cards) == 1 and bool(task.cards("vi"))
+        if lone and ("alone" in saved or not saved):
+            alone = Alone(task, saved, self.hasty)
+            solved = yield from alone.find(final=not task.nearest)
+            if solved and task.nearest and self.nearness and (yield from alone.is_nearest()):
+                yield alone.answer()
+            if self.hasty:
+                return Stall("it could not show that its point is the answer")
+            saved = {"x": task.x0 if task.nearest else alone.x, "care": Care.PLAIN}
+        walk = _Walk(task, saved)
+        if not saved.get("fallback"):
+            stall = yield from self._follow(walk)
+            if walk.verdict() or lone or self.hasty or task.nearest:
+                return stall
+        return (yield from fejer(task, walk.x, walk.steps))
+
+    def _follow(self, walk: "_Walk") -> Iterates:
+        reason = "the residual no longer falls"
         while True:
             solved = yield from walk.settle()
             if walk.finishing:
@@ -158,6 +181,8 @@ class _Walk:
             if quiet > 10 or patience.exhausted(error):
                 return quiet > 10
             x = finder.propose(reach)
+            if task.guess is not None and self.x is task.x0 and not epsilon:
+                x, finder = task.guess, RootFinder(size, len(finder.anderson.moves))
 
     def _near(self) -> float:
         """How far x has come, as a share of the scale: errors must be small beside both."""

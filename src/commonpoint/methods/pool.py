@@ -1,13 +1,19 @@
 """The cuts and balls that the client holds, and the start's projection onto them."""
 
-import numpy as np
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from commonpoint.arrays import EPS, Array, norm
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import EPS, Array, Slabs, is_sparse, norm, stack_rows
+from commonpoint.members.equilibrium import Solved
 from commonpoint.members.part import NOBODY, Cuts, Spheres, largest
 from commonpoint.methods.base import Infeasible, Saved, Task
-from commonpoint.methods.polyhedron import Empty, Nearest, project
 from commonpoint.methods.tables import (
     columns_of,
+    lookup,
     outside,
     restore,
     stack,
@@ -16,23 +22,66 @@ from commonpoint.methods.tables import (
     unseen,
     violations,
 )
+from commonpoint.numerics.farkas import Empty
+from commonpoint.numerics.projection import Nearest, Unsolved, project
+from commonpoint.sets.base import joined
+from commonpoint.space import Space
 
 MOST_NUMBERS = 30_000_000  # in the normals held: 240 MB
 SHARE = 200  # one row in so many of a long family is taken in each round
 
 
-class Pool:
-    """`x` is always the projection of the start onto `cuts`, each widened by `slack`."""
+class Given(NamedTuple):
+    """An inequality's solutions, as unit rows in the methods' coordinates and further columns."""
 
-    def __init__(self, task: Task, saved: Saved) -> None:
-        self.task = task
-        size = task.space.size
-        self.capacity = max(8, MOST_NUMBERS // size)
+    member: int
+    slabs: list[Slabs]
+    x: Array  # one of them
+    error: Array  # in that one
+    tilt: float
+
+    @classmethod
+    def of(cls, member: int, solved: Solved, space: Space) -> "Given":
+        assert solved.solutions is not None
+        slabs = []
+        for A, lower, upper in solved.solutions.slabs:
+            if space.root is not None:
+                A = A * np.append(1 / space.root, np.ones(A.shape[1] - space.size))
+            lengths = np.sqrt((A * A).sum(axis=1))
+            lengths[lengths == 0] = 1.0
+            A = sparse.csr_array(A / lengths[:, None]) if is_sparse(A) else A / lengths[:, None]
+            slabs.append(Slabs(A, lower / lengths, upper / lengths))
+        x, error = space.inward(solved.x), space.inward(solved.error)
+        return cls(member, slabs, x, error, solved.solutions.tilt)
+
+    def error_at(self, x: Array, start: Array) -> Array:
+        """What the errors in the rows may do to the projection `x` of the start."""
+        return self.error + self.tilt * (norm(x - self.x) + norm(x - start)) / math.sqrt(x.size)
+
+
+class Pool:
+    """`x` is the projection of the start onto `cuts` and `given`, each widened by `slack`."""
+
+    def __init__(
+        self, task: Task, saved: Saved, given: Sequence[Given] = (), affordable: float = math.inf
+    ) -> None:
+        self.task, self.given, self.affordable = task, given, affordable
+        size, members = task.space.size, {each.member for each in given}
+        cards = [card for card in task.executor.cards if card.member not in members]
+        self.flat = all(card.rows and card.kind != "balls" for card in cards)
+        width = max((c.numbers / c.rows if self.flat else size for c in cards), default=1)
+        width = size if width > size / 8 else 2 * math.ceil(width) + 6
+        self.capacity = max(8, MOST_NUMBERS // width)
         # New rows a round. The dearer a pass over the data, the more is worth taking from it.
         self.least = min(max(3 * size, 24), self.capacity // 2)
         numbers = sum(card.numbers for card in task.cards("rows"))
         self.intake = max(self.least, min(numbers // SHARE, MOST_NUMBERS // 15) // size)
-        self.spare = min(max(size, 24), 200)  # idle rows kept in case they matter again
+        rows = sum(card.rows for card in cards)
+        self.whole = self.flat and rows <= min(2 * self.least, self.capacity)  # in one round
+        if self.whole:
+            self.least = self.intake = max(rows, 1)
+        # Idle rows that are kept in case they matter again.
+        self.spare = min(max(size, 24), 200) if width == size else size
         none, refs = np.empty(0), np.empty((0, 2), dtype=np.intp)
         self.cuts = restore(Cuts(np.empty((0, size)), none, none, none, none, refs), saved)
         self.spheres = restore(Spheres(np.empty((0, size)), none, refs), saved)
@@ -40,6 +89,11 @@ class Pool:
         self.sphere_multipliers: Array = saved.get("sphere_multipliers", none)
         self.x: Array = saved.get("x", task.x0)
         self.slack = float(saved.get("slack", 0.0))
+        self.complete = bool(saved.get("complete", False))  # it holds every row of the problem
+        self.error: Array | None = saved.get("error")
+        self.fixed = joined(((each.slabs, slice(None)) for each in given), size) or []
+        self.fixed_multipliers = np.zeros(sum(len(block.lower) for block in self.fixed))
+        self.forced = 0.0  # the slack that no conflict has accounted for
 
     def saved(self) -> Saved:
         return {
@@ -47,21 +101,30 @@ class Pool:
             **columns_of(self.spheres),
             "x": self.x,
             "slack": self.slack,
+            "complete": self.complete,
+            **({} if self.error is None else {"error": self.error}),
             "multipliers": self.multipliers,
             "sphere_multipliers": self.sphere_multipliers,
         }
 
-    def tighten(self, cuts: Cuts | None, spheres: Spheres | None) -> None:
-        """Take in new constraints and move `x`. Raises Infeasible if they leave no room."""
-        self._forget()
+    def tighten(self, cuts: Cuts | None, spheres: Spheres | None, near: Array | None) -> None:
+        """Take in new constraints and move `x`. Raises Infeasible if they leave no room.
+
+        `near` is a guess at the answer.
+        """
+        if not self.whole:
+            self._forget()
         if cuts is not None:
             held = self.cuts.refs[self.cuts.exact > 0]
-            self._add(take(cuts, unseen(cuts.refs, held) | (cuts.exact == 0)))
+            cuts = take(cuts, unseen(cuts.refs, held) | (cuts.exact == 0))
+            self._add(cuts, None if near is None else self._binding(cuts, near))
         if spheres is not None:
             self._add_spheres(take(spheres, unseen(spheres.refs, self.spheres.refs)))
-        while isinstance(found := self._project(self.task.x0, self.cuts, self.multipliers), Empty):
-            self._make_room(found)
-        self.x, self.multipliers = found
+        self.complete = self.whole
+        found = self._settle()
+        count = len(self.multipliers)
+        self.x, self.error = found.x, found.error
+        self.multipliers, self.fixed_multipliers = np.split(found.multipliers, [count])
         away = self.task.x0 - self.x
         if (reach := 100 * max(norm(self.x), 1.0)) < self.task.start_size / 100:
             # A distant start leaves its rounding in x. A nearer point on its ray does not.
@@ -69,10 +132,37 @@ class Pool:
             again = self._project(nearer, self.cuts, self.multipliers)
             self.x = again.x if isinstance(again, Nearest) else self.x
 
+    def _settle(self) -> Nearest:
+        while True:
+            try:
+                found = self._project(self.task.x0, self.cuts, self.multipliers)
+            except Unsolved:  # rows that conflict by rounding error defeat it, and any proof
+                rounding = self.task.rounding(self.given[0].x if self.given else self.x)
+                if self.forced > 100 * rounding or not rounding:
+                    raise
+                self.forced = 300 * self.forced or rounding
+                self.slack += self.forced
+                continue
+            if isinstance(found, Nearest):
+                return found
+            self._make_room(found)
+
     def _project(self, target: Array, cuts: Cuts, guess: Array) -> Nearest | Empty:
         rounding = 4 * EPS * (min(norm(self.x), 10 * norm(target)) + norm(target))
-        lower, upper = cuts.lower - self.slack, cuts.upper + self.slack
-        return project(target, cuts.normals, lower, upper, guess, rounding)
+        blocks = [Slabs(*cuts[:3]), *self.fixed]
+        if self.slack:
+            blocks = [
+                Slabs(A, lower - self.slack, upper + self.slack) for A, lower, upper in blocks
+            ]
+        guess = np.append(guess, self.fixed_multipliers)
+        return project(target, blocks, guess, rounding, self.affordable)
+
+    def _binding(self, cuts: Cuts, near: Array) -> Array:
+        """A guess at the multipliers: another method's, or else just the signs."""
+        if self.task.prices is not None:
+            return lookup(cuts.refs, *self.task.prices)
+        values, margin = cuts.normals @ near, 1e-7 * self.task.length(near)
+        return margin * ((values >= cuts.upper - margin) * 1.0 - (values <= cuts.lower + margin))
 
     def _add(self, cuts: Cuts, guess: Array | None = None) -> None:
         guess = np.zeros(len(cuts.refs)) if guess is None else guess
@@ -115,7 +205,8 @@ class Pool:
             found = self._project(x + (x0 - x) / stiffness, stack([others, tangents]), guess)
             if isinstance(found, Empty):
                 break
-            move, x, guess = norm(found.x - x), found.x, stiffness * found.multipliers
+            move, x = norm(found.x - x), found.x
+            guess = stiffness * found.multipliers[: len(guess)]
             mu = guess[len(others.refs) :] / np.maximum(distances, spheres.radii)
             if settled := move <= 1e-9 * self.task.length(x) and (move == 0 or move < previous):
                 break
@@ -126,14 +217,30 @@ class Pool:
         else:
             self._add(stack([first, tangents]))
 
+    def _all_rows(self) -> Cuts:
+        """The cuts and the given rows as one table, in the order of a proof's weights."""
+        if not self.fixed:
+            return self.cuts
+        counts = [sum(len(block.lower) for block in each.slabs) for each in self.given]
+        matrices, lower, upper = zip(self.cuts[:3], *self.fixed, strict=True)
+        return Cuts(
+            stack_rows(matrices, max(A.shape[1] for A in matrices)),
+            np.concatenate(lower),
+            np.concatenate(upper),
+            np.append(self.cuts.tilt, np.repeat([each.tilt for each in self.given], counts)),
+            np.append(self.cuts.exact, np.zeros(sum(counts))),
+            np.vstack([self.cuts.refs, np.repeat([(g.member, -1) for g in self.given], counts, 0)]),
+        )
+
     def _make_room(self, proof: Empty) -> None:
         """Widen cuts that conflict, unless the conflict is certain and beyond the tolerance."""
-        task, cuts, weights = self.task, self.cuts, np.abs(proof.weights)
-        gap, involved = self.slack + proof.gap, weights > 1e-12
+        task, cuts, weights = self.task, self._all_rows(), np.abs(proof.weights)
+        gap, involved = self.slack + proof.gap, weights > 0
         # Just before cuts conflict, x flies far out. Its size then says nothing of theirs.
         sides = np.where(proof.weights > 0, cuts.upper, cuts.lower)[involved]
-        size = min(norm(self.x), task.start_size + float(np.abs(sides).max()))
-        scale = min(task.scale(self.x), max(size, 1.0)) or gap
+        x = max([self.x, *(each.x for each in self.given)], key=norm)
+        size = min(norm(x), task.start_size + float(np.abs(sides).max()))
+        scale = min(task.scale(x), max(size, 1.0)) or gap
         rounding = 4 * EPS * (size + task.start_size + gap)
         allowed = max(task.tol * scale, 1e3 * rounding)
         if gap < 0.99 * allowed:
@@ -144,6 +251,7 @@ class Pool:
         radius = gap / leak - task.start_size - size
         inexact = cuts.tilt[involved].any() and gap < 1e-6 * scale
         named = (cuts.refs[involved, 0] >= 0).all()  # Q_n does not recall whom it stands for
-        if named and not inexact and radius >= 10 * (size + task.start_size):
+        blur = sum(norm(each.error) + each.tilt * norm(each.x - task.x0) for each in self.given)
+        if named and not inexact and gap > 10 * blur and radius >= 10 * (size + task.start_size):
             raise Infeasible(cuts.refs[involved], radius)
         self.slack = 2 * gap  # a wider conflict may yet show

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpoint.arrays import Array, norm
-from commonpoint.execution.executor import Query
+from commonpoint.execution.executor import ByPart, Query
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import SATISFIED, Part, Ref, Worst, rounding, worse
 
@@ -66,7 +66,7 @@ class Pulls(Query[Total]):
 
 
 @dataclass
-class LongerSteps(Query[dict[int, float]]):
+class LongerSteps(ByPart[float]):
     """New steps for the inequalities whose operators are much flatter than their steps assume."""
 
     x: Array
@@ -79,6 +79,3 @@ class LongerSteps(Query[dict[int, float]]):
             return {}  # a longer step would only magnify rounding error
         step = part.gauge.find_step(here, self.length)
         return {part.key: step} if step > 4 * own else {}
-
-    def merge(self, answers: Iterable[dict[int, float]]) -> dict[int, float]:
-        return {key: step for answer in answers for key, step in answer.items()}

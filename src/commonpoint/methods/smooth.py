@@ -10,7 +10,7 @@ import numpy as np
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.members.single import Level
 from commonpoint.methods.base import Patience
-from commonpoint.methods.roots import RootFinder
+from commonpoint.numerics.roots import RootFinder
 
 LARGEST_SQP = 300  # dimensions: SLSQP keeps a dense Hessian
 

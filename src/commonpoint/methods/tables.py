@@ -4,12 +4,14 @@ from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
-from commonpoint.arrays import EPS, Array, Indices
+from commonpoint.arrays import EPS, Array, Indices, is_sparse, stack_rows
 from commonpoint.members.part import Cuts, Spheres
 from commonpoint.methods.base import Saved
 
 Table = TypeVar("Table", Cuts, Spheres)
+COMPRESSED = ("data", "indices", "indptr")
 
 
 def violations(cuts: Cuts, x: Array) -> Array:
@@ -23,6 +25,8 @@ def outside(spheres: Spheres, x: Array) -> Array:
 
 
 def take(table: Table, rows: Any) -> Table:
+    if rows.dtype == bool and rows.all():
+        return table
     return _like(table, [column[rows] for column in table])
 
 
@@ -38,23 +42,42 @@ def _like(table: Table, columns: list[Any]) -> Table:
 def stack(tables: list[Table]) -> Table:
     if len(full := [table for table in tables if len(table.refs)] or tables[:1]) == 1:
         return full[0]
-    return _like(full[0], [np.concatenate(column) for column in zip(*full, strict=True)])
+    first, *columns = zip(*full, strict=True)
+    return _like(full[0], [stack_rows(first, first[0].shape[1]), *map(np.concatenate, columns)])
 
 
 def columns_of(table: Table) -> dict[str, Any]:
     """The table under the names that a checkpoint stores."""
     prefix = type(table).__name__
-    return {f"{prefix}.{field}": column for field, column in table._asdict().items()}
+    columns = {f"{prefix}.{field}": column for field, column in table._asdict().items()}
+    if is_sparse(table[0]):
+        name = next(iter(columns))
+        columns |= {f"{name}.{part}": getattr(table[0], part) for part in COMPRESSED}
+        del columns[name]
+    return columns
 
 
 def restore(empty: Table, saved: Saved) -> Table:
-    return _like(empty, [saved.get(name, column) for name, column in columns_of(empty).items()])
+    names = columns_of(empty)
+    columns = [saved.get(name, column) for name, column in names.items()]
+    if (name := next(iter(names))) + ".data" in saved:
+        parts = tuple(saved[f"{name}.{part}"] for part in COMPRESSED)
+        columns[0] = sparse.csr_array(parts, shape=(len(columns[1]), empty[0].shape[1]))
+    return _like(empty, columns)
 
 
 def unseen(refs: Indices, seen: Indices) -> Any:
-    known = set(((seen[:, 0] << 38) + seen[:, 1]).tolist())
-    codes = ((refs[:, 0] << 38) + refs[:, 1]).tolist()
-    return np.array([code not in known for code in codes], dtype=bool)
+    return lookup(refs, seen, np.ones(len(seen))) == 0
+
+
+def lookup(refs: Indices, listed: Indices, values: Array) -> Array:
+    """The value listed for each of `refs`, or 0."""
+    codes, known = ((each[:, 0] << 38) + each[:, 1] for each in (refs, listed))
+    if not len(known):
+        return np.zeros(len(refs))
+    order = np.argsort(known)
+    places = order[np.minimum(np.searchsorted(known, codes, sorter=order), len(known) - 1)]
+    return np.where(known[places] == codes, values[places], 0.0)
 
 
 def tangents_at(spheres: Spheres, x: Array) -> tuple[Cuts, Array]:

@@ -1,12 +1,23 @@
 """What every set offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Array, Matrix, Shape, finite, norm, require, spread
+from commonpoint.arrays import (
+    Array,
+    Matrix,
+    Shape,
+    Slabs,
+    finite,
+    is_sparse,
+    norm,
+    require,
+    shifted,
+    spread,
+)
 
 Projector = Callable[[Array], Array]
 
@@ -44,12 +55,38 @@ class ConvexSet(ABC):
         """(A, lower, upper), if the set is a polyhedron with few sides."""
         return None
 
+    def _slabs(self, shape: Shape) -> list[Slabs] | None:
+        """The set as rows, if it is a polyhedron.
+
+        They may be wider than the point. The set is then the points that satisfy them for some
+        values of the further columns.
+        """
+        rows = self._rows(shape)
+        if rows is None:
+            return None
+        A, lower, upper = rows
+        return [Slabs(A.tocsr() if is_sparse(A) else A, lower, upper)]
+
     def _shape(self) -> Shape | None:
         """The shape of a point, if the set's data fix it."""
         return None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
+
+
+def joined(pieces: Iterable[tuple[list[Slabs] | None, slice]], size: int) -> list[Slabs] | None:
+    """All the sets' rows, each on its own stretch of a point, and with further columns of its own."""
+    blocks, width = [], size
+    for slabs, where in pieces:
+        if slabs is None:
+            return None
+        own = np.arange(size)[where]
+        extra = max((block.A.shape[1] - len(own) for block in slabs), default=0)
+        columns, width = np.append(own, width + np.arange(extra)), width + extra
+        in_place = np.array_equal(columns, np.arange(len(columns)))
+        blocks += [b if in_place else b._replace(A=shifted(b.A, columns, width)) for b in slabs]
+    return blocks
 
 
 def ones_if_none(w: Array | None, shape: Shape) -> Array:

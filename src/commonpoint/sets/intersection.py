@@ -1,13 +1,14 @@
 """Sets with no formula for their projection: an inner solve finds it."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Array, Matrix, Shape, is_dask, real
-from commonpoint.sets.base import ConvexSet, Projector
+from commonpoint.arrays import Array, Matrix, Shape, Slabs, is_dask, real
+from commonpoint.sets.base import ConvexSet, Projector, joined
 from commonpoint.sets.box import Box
 
 
@@ -36,6 +37,10 @@ class Intersection(Implicit):
 
     def _members(self) -> list[ConvexSet]:
         return self.members
+
+    def _slabs(self, shape: Shape) -> list[Slabs] | None:
+        pieces = ((member._slabs(shape), slice(None)) for member in self.members)
+        return joined(pieces, math.prod(shape))
 
 
 class Family(Implicit):

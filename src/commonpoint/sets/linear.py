@@ -1,5 +1,6 @@
 """Linear constraints. A row means plain a·x, whatever the weights."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,9 @@ from commonpoint.arrays import (
     Array,
     Matrix,
     Shape,
+    Slabs,
     bounds,
+    computed,
     finite,
     is_dask,
     is_sparse,
@@ -100,6 +103,13 @@ class Linear(Family):
 
     def _shape(self) -> Shape | None:
         return self.A.shape[1:]
+
+    def _slabs(self, shape: Shape) -> list[Slabs]:
+        A, lower, upper = checked_rows(computed(self._arrays()), 0)
+        if A.shape[1:] not in (shape, (math.prod(shape),)):
+            raise ValueError(f"A's rows have shape {A.shape[1:]} but the point has {shape}.")
+        finite(A.data if is_sparse(A) else A, "A.data" if is_sparse(A) else "A")
+        return [Slabs(A if is_sparse(A) else A.reshape(len(A), math.prod(shape)), lower, upper)]
 
 
 def checked_rows(arrays: tuple[Matrix, ...], first_row: int) -> tuple[Matrix, Array, Array]:

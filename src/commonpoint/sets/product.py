@@ -1,12 +1,13 @@
 """Cartesian products."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Array, Shape
-from commonpoint.sets.base import ConvexSet, Projector
+from commonpoint.arrays import Array, Matrix, Shape, Slabs, stack_rows
+from commonpoint.sets.base import ConvexSet, Projector, joined
 
 
 class Product(ConvexSet):
@@ -40,12 +41,27 @@ class Product(ConvexSet):
         return (sum(math.prod(shape) for shape in self.shapes if shape),)
 
     def _projector(self, shape: Shape, w: Array | None) -> Projector:
-        pieces, start = [], 0
-        for factor, own in zip(self.factors, self._fit(shape), strict=True):
-            where = slice(start, start + math.prod(own))
-            pieces.append((where, factor._projector(own, None if w is None else w[where])))
-            start = where.stop
+        pieces = [
+            (where, factor._projector(own, None if w is None else w[where]))
+            for factor, own, where in self._stretches(shape)
+        ]
         return lambda x: np.concatenate([project(x[where]) for where, project in pieces])
+
+    def _rows(self, shape: Shape) -> tuple[Matrix, Array, Array] | None:
+        size = math.prod(shape)
+        if any(factor._rows(own) is None for factor, own, _ in self._stretches(shape)):
+            return None
+        matrices, lower, upper = zip(*self._slabs(shape) or (), strict=True)
+        return stack_rows(matrices, size), np.concatenate(lower), np.concatenate(upper)
+
+    def _slabs(self, shape: Shape) -> list[Slabs] | None:
+        pieces = ((factor._slabs(own), where) for factor, own, where in self._stretches(shape))
+        return joined(pieces, math.prod(shape))
+
+    def _stretches(self, shape: Shape) -> Iterator[tuple[ConvexSet, Shape, slice]]:
+        start = 0
+        for factor, own in zip(self.factors, self._fit(shape), strict=True):
+            yield factor, own, slice(start, start := start + math.prod(own))
 
     def _fit(self, shape: Shape) -> list[Shape]:
         known = sum(math.prod(own) for own in self.shapes if own)

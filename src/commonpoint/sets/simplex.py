@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import Array, Matrix, Shape, number
+from commonpoint.arrays import Array, Matrix, Shape, Slabs, number
 from commonpoint.sets.base import ConvexSet, Projector, ones_if_none
 
 
@@ -45,6 +45,13 @@ class L1Ball(ConvexSet):
             return np.sign(x) * _threshold(size, weights, self.radius)
 
         return project
+
+    def _slabs(self, shape: Shape) -> list[Slabs]:
+        """−t ≤ x ≤ t and sum(t) ≤ radius."""
+        n = math.prod(shape)
+        one, total = sparse.eye_array(n), sparse.csr_array(np.ones((1, n)))
+        A = sparse.block_array([[one, -one], [-one, -one], [None, total]], format="csr")
+        return [Slabs(A, np.full(2 * n + 1, -np.inf), np.append(np.zeros(2 * n), self.radius))]
 
 
 def _threshold(x: Array, w: Array, total: float) -> Array:

@@ -1,4 +1,4 @@
-"""Projection onto a polyhedron small enough for the client."""
+"""Projection onto a few dense rows, by active-set methods."""
 
 from typing import NamedTuple
 
@@ -6,25 +6,19 @@ import daqp
 import numpy as np
 
 from commonpoint.arrays import EPS, Array, norm
+from commonpoint.numerics.farkas import Empty
 
 
-class Nearest(NamedTuple):
+class _Nearest(NamedTuple):
     """x = target − normalsᵀ·multipliers. A multiplier is negative on a lower bound."""
 
     x: Array
     multipliers: Array
 
 
-class Empty(NamedTuple):
-    """Farkas's proof: the rows, summed with these weights of total 1, read 0 ≤ −gap."""
-
-    weights: Array
-    gap: float
-
-
 def project(
     target: Array, normals: Array, lower: Array, upper: Array, guess: Array, rounding: float
-) -> Nearest | Empty:
+) -> _Nearest | Empty:
     """The point of {lower ≤ normals·x ≤ upper} nearest to `target`, to within `rounding`.
 
     DAQP is fast and starts from the `guess` at the multipliers, but it factors the Gram matrix
@@ -35,7 +29,7 @@ def project(
     lower, upper = lower - values, upper - values
     unit = max(lower.max(initial=0), -upper.min(initial=0))
     if unit <= rounding:
-        return Nearest(target, np.zeros(len(normals)))
+        return _Nearest(target, np.zeros(len(normals)))
     basis = None
     if 1.5 * len(normals) < target.size > 32:  # only the span of the normals matters
         basis, triangle = np.linalg.qr(normals.T)
@@ -45,12 +39,12 @@ def project(
     if isinstance(found, Empty):
         return Empty(found.weights, found.gap * unit)
     move = found.x if basis is None else basis @ found.x
-    return Nearest(target + unit * move, unit * found.multipliers)
+    return _Nearest(target + unit * move, unit * found.multipliers)
 
 
 def _active_set(
     normals: Array, lower: Array, upper: Array, rounding: float, guess: Array
-) -> Nearest | None:
+) -> _Nearest | None:
     size = normals.shape[1]
     rounding = max(rounding, 8 * EPS)
     x, _, flag, info = daqp.solve(
@@ -75,10 +69,10 @@ def _active_set(
     size = norm(x)
     sound = misses.max() <= 4 * (rounding + EPS * size)
     sound = sound and norm(x + multipliers @ normals) <= 1e-10 * size
-    return Nearest(x, multipliers) if sound else None
+    return _Nearest(x, multipliers) if sound else None
 
 
-def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) -> Nearest | Empty:
+def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) -> _Nearest | Empty:
     """Lawson and Hanson's reduction of the least-distance problem to nonnegative least squares."""
     from scipy.linalg import lstsq
     from scipy.optimize import nnls
@@ -97,10 +91,10 @@ def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) 
         weights = np.bincount(rows, signs * u, len(normals)).astype(float)
         gap, size = -float(h @ u), norm(u @ G)
         if size <= 1e-13:
-            return Empty(weights, gap)
+            return Empty(np.where(np.abs(weights) > 1e-15, weights, 0.0), gap)
         if (distance := gap / size) <= 10 * reach:
             break
         reach = distance
     active = u > 0
     x = lstsq(G[active], h[active] + rounding / 2, cond=EPS, lapack_driver="gelsy")[0]
-    return Nearest(x, weights * distance / size)
+    return _Nearest(x, weights * distance / size)

@@ -3,7 +3,7 @@
 import math
 
 from commonpoint.arrays import Array, norm
-from commonpoint.methods.anderson import Anderson
+from commonpoint.numerics.anderson import Anderson
 
 MOST_NUMBERS = 20_000_000  # in the secants held
 
@@ -18,6 +18,7 @@ class RootFinder:
     def __init__(self, size: int, memory: int = 200) -> None:
         self.anderson = Anderson(size, max(2, min(size, memory, MOST_NUMBERS // size)))
         self.steepness = 1.0  # a recent estimate of g's Lipschitz constant
+        self.conditioning = 1.0  # the most that x has moved, for a change in g of 1
         self.base: tuple[Array, Array] | None = None
         self.size = self.expected = self.radius = math.inf
 
@@ -28,6 +29,8 @@ class RootFinder:
             move, change = x - self.base[0], g - self.base[1]
             if length := norm(move):
                 self.steepness = max(1.0, 0.9 * self.steepness, norm(change) / length)
+            if length and (changed := norm(change)):
+                self.conditioning = max(0.99 * self.conditioning, length / changed)
             plain = not self.anderson.count or length <= 1.001 * self.size / self.steepness
             if size > 2 * self.expected:
                 self.anderson.forget()

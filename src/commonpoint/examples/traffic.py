@@ -1,0 +1,61 @@
+"""Traffic on a grid of two-way roads, at Wardrop's equilibrium: nobody has a quicker route."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import Array, Indices, Matrix
+from commonpoint.problem import VI, Problem
+from commonpoint.sets import Box, Linear
+
+
+@dataclass(frozen=True)
+class Network:
+    """The unknown has a row for each origin, and in it that origin's flow on each link."""
+
+    places: Array  # of the junctions
+    links: Indices  # from and to
+    free_times: Array
+    capacities: Array
+    trips: Array  # by origin and destination
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.places), len(self.links)
+
+    def times(self, totals: Array) -> Array:
+        """The Bureau of Public Roads' formula."""
+        return self.free_times * (1 + 0.15 * (totals / self.capacities) ** 4)
+
+    def operator(self, flows: Array) -> Array:
+        """Everybody on a link takes the same time, wherever they come from."""
+        return np.broadcast_to(self.times(flows.sum(axis=0)), flows.shape)
+
+    @cached_property
+    def conservation(self) -> tuple[Matrix, Array]:
+        """For each origin and junction, what leaves less what arrives; and what that must be."""
+        ends = np.eye(len(self.places))[self.links]
+        incidence = sparse.csr_array((ends[:, 0] - ends[:, 1]).T)
+        rows = sparse.kron(sparse.eye_array(len(self.places)), incidence, format="csr")
+        return rows, (np.diag(self.trips.sum(axis=1)) - self.trips).ravel()
+
+    def problem(self) -> Problem:
+        rows, net = self.conservation
+        return Problem(vis=[VI(self.operator, [Linear(rows, net, net), Box(lower=0)])])
+
+    def travel_times(self, multipliers: dict[str, Array]) -> Array:
+        """From each origin to each junction: the prices of conservation, less the origin's own."""
+        prices = multipliers["vis[0].set[0]"].reshape(len(self.places), -1)
+        return prices - prices.diagonal()[:, None]
+
+
+def grid(side: int = 5, seed: int = 0, demand: float = 1.0) -> Network:
+    """side² junctions, with trips between every two. The default has 25 origins and 80 links."""
+    rng = np.random.default_rng(seed)
+    places = np.indices((side, side)).reshape(2, -1).T.astype(float)
+    links = np.argwhere(np.abs(places[:, None] - places).sum(axis=2) == 1)
+    trips = demand * rng.uniform(0, 20, (side**2, side**2)) * (1 - np.eye(side**2))
+    free_times, capacities = rng.uniform([1, 1.2 * side**3], [3, 2.4 * side**3], (len(links), 2)).T
+    return Network(places, links, free_times, capacities, trips)

@@ -1,0 +1,229 @@
+"""One inequality on a polyhedron, or one map, solved where it lives."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from commonpoint.arrays import Array, Matrix, Slabs, is_sparse
+from commonpoint.errors import BrokenPromise, EmptyMember
+from commonpoint.numerics import complementarity
+from commonpoint.numerics.active_set import Solution
+from commonpoint.numerics.affine import AffineVI
+from commonpoint.numerics.chart import Chart, Unreduced, centre
+from commonpoint.numerics.complementarity import Progress, Unsolvable, estimate_at
+from commonpoint.numerics.differences import (
+    Batch,
+    Differenced,
+    Differentiated,
+    Function,
+    Operator,
+    padded,
+)
+from commonpoint.numerics.farkas import Empty, prove_empty
+from commonpoint.numerics.interior import Point
+from commonpoint.numerics.nonlinear import Escape, Returned, Root, Working, solve_nonlinear
+from commonpoint.numerics.polyhedron import Polyhedron, from_slabs
+from commonpoint.numerics.regularity import is_monotone, nearest_in, solutions_near
+from commonpoint.numerics.saddle import dense_cost
+from commonpoint.numerics.solution_set import SolutionSet, solution_set
+
+STEPS = 20  # that a solve usually takes
+CALL = 2e-5  # seconds for a call to a cheap function
+ROUND = 0.05  # seconds of expected work after which the client hears of the progress
+MOST_DIFFERENCES = 4000  # unknowns: the Jacobian is then 128 MB
+
+
+class Statement(NamedTuple):
+    """VI(operator, K) in the user's coordinates and the plain inner product."""
+
+    size: int
+    slabs: list[Slabs]
+    operator: Function
+    checked: Function  # the same, while watching that it is monotone
+    matrices: tuple[Matrix, Array] | None = None  # M and q
+    jacobian: Callable[[Array], Matrix] | None = None
+    implicit: Array | float = 0.0  # times x, a term that cancels inside the operator
+
+
+class Order(NamedTuple):
+    """What the client asks next. `ticket` and `last` let a rebuilt part see that it is behind."""
+
+    ticket: int
+    last: int
+    start: Array
+    guess: Array | None
+    whole: bool  # all the solutions are wanted
+    sharing: bool  # other workers are free to take differences
+    point: Point | None = None
+    values: Array | None = None  # of the last batch
+
+
+class Solved(NamedTuple):
+    x: Array
+    error: Array
+    solutions: SolutionSet | None  # if they were wanted, and could be vouched for
+    exact: bool  # they come from the problem's own numbers, not from a model of a function
+
+
+class Ended(NamedTuple):
+    """Without a solution. There is none within `radius` of the start, if that is positive."""
+
+    reason: str
+    radius: float = 0.0
+
+
+Report = Progress | Batch | Solved | Ended
+
+
+class Equilibrium:
+    """It remembers how far it has come, but can go on from any `Order` if it is rebuilt."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self.size = statement, statement.size
+        self.lenient = False
+        self.ticket = -1
+        self.multipliers: Array | None = None  # of the latest solution, by constraint of K
+        self.root: tuple[Operator, Root] | None = None
+        self.call_time = 0.0
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        slabs = self.statement.slabs
+        width = max((block.A.shape[1] for block in slabs), default=self.size)
+        K, self.origins = from_slabs(slabs, max(width, self.size))
+        return K
+
+    @cached_property
+    def affine(self) -> AffineVI:
+        assert self.statement.matrices is not None
+        (M, q), n = self.statement.matrices, self.polyhedron.n
+        return AffineVI(padded(M, n), self._lifted(q), self.polyhedron, np.zeros(n))
+
+    @cached_property
+    def step_cost(self) -> float:
+        """The seconds that one step is expected to take; infinite if it is out of reach."""
+        K, statement = self.polyhedron, self.statement
+        if statement.matrices is not None:
+            return 4e-4 + self.affine.saddle.cost
+        if statement.jacobian is not None:  # its pattern is not known yet
+            return 1e-3 + min(dense_cost(K.n, min(K.m, K.n)), 2e-5 * (K.n + K.A.size))
+        if K.n > MOST_DIFFERENCES:
+            return math.inf
+        return 1e-3 + self.size * CALL + dense_cost(K.n, 0 if is_sparse(K.A) else K.m)
+
+    def advance(self, order: Order) -> Report:
+        if order.ticket != self.ticket:  # or else the round is being repeated
+            values = order.values
+            if order.last != self.ticket or order.last < 0:
+                self.work, values = self._solve(order), None
+            self.ticket = -1
+            self.report = self._some_steps(values, order.sharing)
+            self.ticket = order.ticket
+        return self.report
+
+    def _some_steps(self, values: Array | None, sharing: bool) -> Report:
+        steps = min(max(1, int(ROUND / self.step_cost)), 10)
+        while True:
+            try:
+                event = self.work.send(values)
+            except StopIteration as end:
+                return end.value
+            values = None
+            if isinstance(event, Batch):
+                if sharing and self.call_time * event.moves.shape[0] > ROUND:
+                    return event
+                values = event.evaluate(self.statement.operator)
+            elif not (steps := steps - 1):
+                return event
+
+    def _solve(self, order: Order) -> Working[Solved | Ended]:
+        start = self._lifted(order.start)
+        if self.statement.matrices is None:
+            return (yield from self._solve_function(start, order))
+        problem = self.affine
+        problem.anchor = start
+        if not self.lenient and not self._is_monotone(problem):
+            raise BrokenPromise("the operator is not monotone: M + Mᵀ has a negative eigenvalue.")
+        guess = None if order.guess is None else estimate_at(problem, self._lifted(order.guess))
+        steps = complementarity.solve_affine(problem, guess, order.point)
+        found = yield from _mapped(steps, lambda x: x[: self.size])
+        if isinstance(found, Empty):
+            raise EmptyMember("its sets have no common point")
+        if isinstance(found, Unsolvable):
+            return Ended("no point of its set can balance the operator", math.inf)
+        if not isinstance(found, Solution) or found.excess > 1:
+            return Ended("the interior-point method found no solution")
+        self.multipliers = found.multipliers
+        solutions = solution_set(problem, found, self.size) if order.whole else None
+        return Solved(found.x[: self.size], found.error[: self.size], solutions, exact=True)
+
+    def _is_monotone(self, problem: AffineVI) -> bool:
+        """On K's affine hull, which is dearer to find than its stated equations."""
+        if is_monotone(problem.M, problem.K, problem.units.scale):
+            return True
+        inside = centre(problem.K, problem.anchor)
+        return inside is None or is_monotone(problem.M, inside[0], problem.units.scale)
+
+    def _solve_function(self, start: Array, order: Order) -> Working[Solved | Ended]:
+        f, known = (
+            (self.root[0], self.root[1].model) if self.root else (self._operator(start), None)
+        )
+        if f is None:
+            return Ended("no point was found inside its set")
+        chart, size = f.chart, self.size
+        if not chart.K.n:
+            x = chart.point(chart.centre)[:size]
+            return Solved(x, 0 * x, SolutionSet.of_one(x), exact=True)
+        guess = None
+        if order.guess is not None:
+            guess = nearest_in(chart.K, self._lifted(order.guess)[chart.kept], chart.lengths)
+        steps = solve_nonlinear(f, guess, order.point, known)
+        root = yield from _mapped(steps, lambda t: chart.point(t)[:size])
+        if isinstance(root, Escape):
+            away = float(np.linalg.norm(chart.point(root.x)[:size] - order.start))
+            return Ended("no point of its set can balance the operator", root.radius - away)
+        if root is None:
+            return Ended("Newton's method found no solution")
+        self.root, solutions = (f, root), None
+        if chart.K is self.polyhedron:
+            self.multipliers = root.solution.multipliers
+        if order.whole:
+            solutions = yield from solutions_near(f, root)
+        x, error = chart.point(root.solution.x), abs(chart.basis) @ root.solution.error
+        return Solved(x[:size], error[:size], solutions, exact=False)
+
+    def _operator(self, start: Array) -> Operator | None:
+        K, statement = self.polyhedron, self.statement
+        if (inside := centre(K, start)) is None:
+            if prove_empty(K, start) is not None:
+                raise EmptyMember("its sets have no common point")
+            return None
+        if np.array_equal(inside[0].equal, K.equal):
+            inside = K, *inside[1:]
+        if statement.jacobian is None:
+            return Differenced(self._timed, Chart(*inside), self.size, statement.implicit)
+        return Differentiated(self._timed, Unreduced(*inside), self.size, statement.jacobian)
+
+    def _timed(self, x: Array) -> Array:
+        began = perf_counter()
+        value = self.statement.checked(x)
+        self.call_time = perf_counter() - began
+        return value
+
+    def _lifted(self, x: Array) -> Array:
+        return np.append(x, np.zeros(self.polyhedron.n - self.size))
+
+
+def _mapped(steps: Working[Returned], outward: Function) -> Working[Returned]:
+    """The same work, with the points that it reports in other coordinates."""
+    values = None
+    while True:
+        try:
+            event = steps.send(values)
+        except StopIteration as end:
+            return end.value
+        values = yield event._replace(x=outward(event.x)) if isinstance(event, Progress) else event

@@ -1,0 +1,214 @@
+"""A problem of one inequality, from the values of its operator alone."""
+
+import math
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from commonpoint import acceptance
+from commonpoint.arrays import Array, norm
+from commonpoint.execution.executor import Query
+from commonpoint.members.inequality import Inequality
+from commonpoint.members.part import Pull, Worst
+from commonpoint.methods.base import Iterate, Patience, Saved, Task
+from commonpoint.numerics.extragradient import Epoch, Restarts
+from commonpoint.numerics.roots import RootFinder
+from commonpoint.numerics.saddle import noise
+
+EPSILON = 1e-6  # of the operator's Lipschitz constant, in the test of nearness
+NAME = "path"
+
+
+class Tikhonov(NamedTuple):
+    """Adds epsilon·L·(x − centre) to the operator."""
+
+    epsilon: float
+    centre: Array
+
+
+class Alone:
+    """Anderson's method on the projected gradient step; failing that, restarted extragradient.
+
+    It works on v = stretch·x, in which the operator's rows have about one size.
+    """
+
+    def __init__(self, task: Task, saved: Saved, hasty: bool) -> None:
+        self.task, self.hasty = task, hasty  # a hasty search gives up where Anderson's does
+        self.stretch: Array | None = saved.get("stretch")
+        self.x: Array = saved.get("x", task.x0)
+        self.step = float(saved.get("step", 0.0))
+        self.slow = bool(saved.get("slow", False))  # Anderson's method has failed
+        self.error = math.inf
+
+    def find(self, final: bool) -> Generator[Iterate, None, bool]:
+        """Move `x` to a solution. If that is `final`, offer it as the answer."""
+        task = self.task
+        if task.guess is not None and self.x is task.x0:
+            yield self._iterate(
+                self.x, task.executor.round(self._ask(self.x, None)).worst, math.inf
+            )
+            self.x = task.guess
+        if self.stretch is None and task.cards("vi")[0].structure == "matrix":
+            self._rescale()
+        if not self.slow:
+            if (yield from self._anderson(None, final, rounds=30)):
+                return True
+            if self.stretch is None and self._rescale():
+                if (yield from self._anderson(None, final, rounds=30)):
+                    return True
+            if not self.hasty and (yield from self._anderson(None, final, memory=200, rounds=300)):
+                return True
+        self.slow = True
+        return not self.hasty and self.step > 0 and (yield from self._extragradient(None, final))
+
+    def is_nearest(self) -> Generator[Iterate, None, bool]:
+        """Whether Tikhonov's path, for a tiny ε, leads in a straight line to `x`.
+
+        That path ends at the solution nearest to its centre. In stretched coordinates it must do
+        so from two opposite centres, which shows that there is no other.
+        """
+        x, error, v = self.x, self.error, self._in(self.x)
+        aside = self._length(v) * noise(x.size) * math.sqrt(2 / x.size)
+        for centre in [self.task.x0] if self.stretch is None else [v + aside, v - aside]:
+            y = x
+            for epsilon in (EPSILON, EPSILON / 2):
+                self.x = begin = (x + y) / 2
+                pull = Tikhonov(epsilon, centre)
+                solved = yield from (
+                    self._extragradient(pull, False) if self.slow else self._anderson(pull, False)
+                )
+                y, self.x = self.x, x
+                if not solved:
+                    return False
+            if norm(self._in(y - begin)) > 10 * self._precision(v):
+                return False
+        self.error = error
+        return True
+
+    def answer(self) -> Iterate:
+        pull = self.task.executor.round(self._ask(self._in(self.x), None))
+        return self._iterate(self.x, pull.worst, self.error)._replace(optimal=True)
+
+    def _anderson(
+        self, pull: Tikhonov | None, final: bool, memory: int = 32, rounds: int = 150
+    ) -> Generator[Iterate, None, bool]:
+        v = first = self._in(self.x)
+        finder, patience, quiet = RootFinder(v.size, memory), Patience(rounds, float(rounds > 30)), 0
+        while True:
+            found: Pull = self.task.executor.round(self._ask(v, pull))
+            size, length = found.worst.residual, self._length(v)
+            if finder.accepts(v, found.vector):
+                self.x, reach = self._out(v), length / 2
+                if found.step != self.step:  # the map itself has changed
+                    self.step = found.step
+                    finder.anderson.forget()
+            quiet += size <= 30 * found.noise
+            done = self._is_done(v, size, pull, final) or quiet > 10 or size <= found.noise
+            error = size * finder.conditioning if done else math.inf
+            yield self._iterate(self._out(v), found.worst, error if final else math.inf)
+            if done and (not final or quiet > 10 or size <= found.noise):
+                self.x, self.error = self._out(v), error
+                return True
+            if patience.exhausted(size) or (pull and norm(v - first) > 0.03 * length):
+                return False
+            v = finder.propose(reach)
+
+    def _extragradient(self, pull: Tikhonov | None, final: bool) -> Generator[Iterate, None, bool]:
+        v = first = self._in(self.x)
+        restarts, patience, ref = (
+            Restarts(v),
+            Patience(600, 6),
+            (self.task.cards("vi")[0].member, -1),
+        )
+        epoch, step = Epoch(v), self.step
+        while True:
+            query = replace(self._ask(v, pull), epoch=epoch, stride=step)
+            epoch, step, *residuals, rounding = self.task.executor.round(query)
+            v, size, epoch = restarts.choose(epoch, *residuals)
+            self.x = self._out(v)
+            done = self._is_done(v, size, pull, final) or size <= 4 * rounding
+            error = size * restarts.conditioning if done else math.inf
+            yield self._iterate(self.x, Worst(size, ref), error if final else math.inf)
+            if done and (not final or size <= 4 * rounding):
+                self.error = error
+                return True
+            if patience.exhausted(size) or (pull and norm(v - first) > 0.03 * self._length(v)):
+                return False
+
+    def _is_done(self, v: Array, residual: float, pull: Tikhonov | None, final: bool) -> bool:
+        if final:
+            return residual <= acceptance.deep_residual(self.task.tol, v.size) * self._length(v)
+        if self.hasty and pull is None and self.task.cards("vi")[0].structure == "matrix":
+            return residual <= self.task.tol * self._length(v)
+        return residual <= (EPSILON if pull is None else pull.epsilon) * self._precision(v)
+
+    def _precision(self, v: Array) -> float:
+        return 2 * self.task.accuracy * self._length(v)
+
+    def _length(self, v: Array) -> float:
+        if self.stretch is None:
+            return self.task.length(v)
+        return max(norm(v), min(self.typical, norm(v - self._in(self.task.x0)))) or self.typical
+
+    @property
+    def typical(self) -> float:
+        return 1.0 if self.stretch is None else float(self.stretch.min())
+
+    def _rescale(self) -> bool:
+        stretch = self.task.executor.round(_Stretch(self.x, self.task.length(self.x)))
+        if stretch is not None:
+            self.stretch, self.step = stretch, 0.0
+        return stretch is not None
+
+    def _ask(self, v: Array, pull: Tikhonov | None) -> "_Step":
+        return _Step(v, self._length(v), self.step, self.stretch, pull)
+
+    def _iterate(self, x: Array, worst: Worst, error: float) -> Iterate:
+        saved: dict[str, Any] = {"x": x, "alone": True, "step": self.step, "slow": self.slow}
+        if self.stretch is None:
+            return Iterate(x, worst, False, NAME, saved, error=error)
+        worst = worst._replace(residual=worst.residual / self.stretch.max())
+        saved["stretch"] = self.stretch
+        spread = error if error == math.inf else error / math.sqrt(x.size) / self.stretch
+        return Iterate(x, worst, False, NAME, saved, error=spread)
+
+    def _in(self, x: Array) -> Array:
+        return x if self.stretch is None else x * self.stretch
+
+    def _out(self, v: Array) -> Array:
+        return v if self.stretch is None else v / self.stretch
+
+
+class _OfOne(Query[Any]):
+    def merge(self, answers: Iterable[Any]) -> Any:
+        [answer] = answers
+        return answer
+
+
+@dataclass
+class _Step(_OfOne):
+    """A projected gradient step; or with an `epoch`, some extragradient steps."""
+
+    v: Array
+    length: float
+    step: float
+    stretch: Array | None
+    pull: Tikhonov | None
+    epoch: Epoch | None = None
+    stride: float = 0.0
+
+    def ask(self, part: Inequality, own: None) -> Any:
+        part = part if self.stretch is None else part.stretched(self.stretch)
+        epsilon, centre = self.pull or (0.0, 0.0)
+        if self.epoch is None:
+            return part.quick_pull(self.v, self.length, self.step, epsilon * (self.v - centre))
+        return part.extragradient(self.epoch, self.step, self.stride, epsilon, centre)
+
+
+@dataclass
+class _Stretch(_OfOne):
+    x: Array
+    length: float
+
+    def ask(self, part: Inequality, own: None) -> Array | None:
+        return part.balancing(self.x, self.length)

@@ -1,0 +1,226 @@
+"""Solve each inequality where it lives, then project onto all their solution sets at once."""
+
+import math
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from itertools import count
+
+import numpy as np
+
+from commonpoint.arrays import Array, norm
+from commonpoint.execution.executor import ByPart, Query
+from commonpoint.members.equilibrium import Ended, Order, Report, Solved
+from commonpoint.members.fixed import Map
+from commonpoint.members.inequality import Inequality
+from commonpoint.members.part import Card, Worst
+from commonpoint.methods.base import Infeasible, Iterate, Iterates, Method, Saved, Stall, Task
+from commonpoint.methods.cuts import CuttingPlanes
+from commonpoint.methods.measure import Residual
+from commonpoint.methods.pool import Given
+from commonpoint.numerics.complementarity import Progress
+from commonpoint.numerics.differences import Batch
+from commonpoint.numerics.interior import Point
+
+MOST_PASSES = 8  # each linearises the functions anew, where the last projection fell
+
+
+class Newton(Method):
+    """The solutions of a monotone inequality that is affine, on a polyhedron, are a polyhedron.
+
+    Those of a smooth one lie in its linearisation's. Other members give cuts, as in `cuts`.
+    """
+
+    name = "newton"
+
+    def __init__(self, strict: bool = False) -> None:
+        self.strict = strict  # stall, rather than make do with cuts from an inequality or a map
+
+    def _iterates(self, task: Task, saved: Saved) -> Iterates:
+        costs = step_costs(task)
+        cards = [
+            card for card in task.cards("vi", "map") if costs.get(card.key, math.inf) < math.inf
+        ]
+        if not cards:
+            return (yield from CuttingPlanes(self.name)._iterates(task, saved))
+        yield (first := _first(task, saved))
+        guess = first.x if "error" in saved else task.guess
+        if guess is None and first.worst.residual <= task.tol * task.scale(first.x):
+            guess = first.x
+        whole, last = task.nearest or len(task.executor.cards) > 1, math.inf
+        solver = _Solver(task, saved)
+        for _ in range(MOST_PASSES):
+            ends = yield from solver.solve(cards, guess, whole)
+            solved = {card: end for card, end in ends.items() if isinstance(end, Solved)}
+            known = {card: end for card, end in solved.items() if end.solutions or not whole}
+            if len(known) < len(cards) and (self.strict or not known):
+                yield from (_found(task, end.x, np.inf) for end in solved.values())
+                reasons = [end.reason for end in ends.values() if isinstance(end, Ended)]
+                return Stall([*reasons, "an operator is not smooth at its solutions"][0])
+            for end in known.values():
+                if end.solutions is None or end.solutions.single:
+                    yield _found(task, end.x, end.error)
+                    if len(task.executor.cards) == 1:
+                        return Stall("what remains is rounding error")
+                    break
+            outcome = yield from self._project(task, solver, known)
+            if isinstance(outcome, Stall):
+                return outcome
+            guess, error = outcome
+            if error > last / 2:
+                break
+            last = error
+        return Stall("the projections onto the linearised solution sets do not settle")
+
+    def _project(
+        self, task: Task, solver: "_Solver", known: Mapping[Card, Solved]
+    ) -> Generator[Iterate, None, Stall | tuple[Array, float]]:
+        """Ends with the projection and its error if some set was only a linearisation."""
+        space, modelled = task.space, [card for card, end in known.items() if not end.exact]
+        given = [Given.of(card.member, end, space) for card, end in known.items()]
+        steps = CuttingPlanes(self.name, given)._iterates(task, {})
+        while True:
+            try:
+                iterate = next(steps)
+            except StopIteration as end:
+                return end.value
+            x = iterate.x
+            if not iterate.optimal or iterate.worst.residual > task.tol * task.scale(x):
+                yield iterate._replace(saved={"x": x}, exact=False, error=np.inf)
+                continue
+            error = sum(each.error_at(x, task.x0) for each in given)
+            error = error + (0.0 if iterate.error is None else iterate.error)
+            ends = yield from solver.solve(modelled, x, whole=False)
+            for again in ends.values():
+                if not isinstance(again, Solved):
+                    return Stall(again.reason)
+                error = error + np.abs(space.inward(again.x) - x) + space.inward(again.error)
+            yield _found(task, space.outward(x), space.outward(error))._replace(x=x)
+            if modelled:
+                return x, norm(error)
+
+
+def _first(task: Task, saved: Saved) -> Iterate:
+    x = saved.get("x", task.x0)
+    if "error" in saved:  # it was offered as the answer
+        return _found(task, task.space.outward(x), task.space.outward(saved["error"]))._replace(x=x)
+    worst = task.executor.round(Residual(x, task.length(x), rough=True))
+    return Iterate(x, worst, False, Newton.name, {**saved, "x": x}, error=np.inf)
+
+
+def _found(task: Task, x: Array, error: Array | float) -> Iterate:
+    """From the user's coordinates."""
+    u, error = task.space.inward(x), task.space.inward(error + 0 * x)
+    worst = task.executor.round(Residual(u, task.length(u)))
+    saved = {"x": u, "error": error}
+    return Iterate(u, worst, bool(np.isfinite(error).all()), Newton.name, saved, True, error)
+
+
+class _Solver:
+    """Has the members solved side by side, some steps in each round."""
+
+    def __init__(self, task: Task, saved: Saved) -> None:
+        self.task, self.tickets = task, count(task.executor.rounds << 20)
+        self.points = {
+            card.member: Point(*(saved[f"{card.member}.{field}"] for field in Point._fields))
+            for card in task.executor.cards
+            if f"{card.member}.x" in saved
+        }
+
+    def solve(
+        self, cards: Sequence[Card], guess: Array | None, whole: bool
+    ) -> Generator[Iterate, None, dict[Card, Solved | Ended]]:
+        task, space, executor = self.task, self.task.space, self.task.executor
+        start, guess = space.outward(task.x0), None if guess is None else space.outward(guess)
+        pending = {c: Order(-1, -1, start, guess, whole, False) for c in cards}
+        ends: dict[Card, Solved | Ended] = {}
+        while pending:
+            pending = {
+                card: order._replace(
+                    ticket=next(self.tickets),
+                    last=order.ticket,
+                    sharing=len(pending) < executor.threads,
+                    point=self.points.get(card.member),
+                )
+                for card, order in pending.items()
+            }
+            reports = executor.round(_Advance(), {c.key: order for c, order in pending.items()})
+            moving = []
+            for card in list(pending):
+                report, order = reports[card.key], pending.pop(card)
+                if isinstance(report, Batch):
+                    pending[card] = order._replace(values=self._evaluate(card, report))
+                elif isinstance(report, Progress):
+                    pending[card] = order._replace(values=None)
+                    self.points |= {card.member: report.point} if report.point else {}
+                    moving.append((Worst(report.residual, (card.member, -1)), report.x))
+                else:
+                    self.points.pop(card.member, None)
+                    ends[card] = self._checked(card, report)
+            if moving:
+                worst, x = max(moving, key=lambda pair: pair[0])
+                x = space.inward(x)
+                yield Iterate(x, worst, False, Newton.name, self._saved(x), error=np.inf)
+        return {card: ends[card] for card in cards}
+
+    def _evaluate(self, card: Card, batch: Batch) -> Array:
+        threads = self.task.executor.threads
+        shares = [batch.share(i, threads) for i in range(threads)]
+        return np.concatenate(self.task.executor.share(_Evaluate(), card.key, shares))
+
+    def _checked(self, card: Card, end: Solved | Ended) -> Solved | Ended:
+        task = self.task
+        if isinstance(end, Ended):
+            radius = end.radius * (1.0 if task.space.root is None else task.space.root.min())
+            if radius > 10 * (task.start_size + task.length(task.x0)):
+                raise Infeasible([(card.member, -1)], radius)
+        return end
+
+    def _saved(self, x: Array) -> Saved:
+        return {"x": x} | {
+            f"{member}.{field}": value
+            for member, point in self.points.items()
+            for field, value in point._asdict().items()
+        }
+
+
+class _Advance(ByPart[Report]):
+    kinds = frozenset({"vi", "map"})
+    steady = False
+
+    def ask(self, part: Inequality | Map, own: Order | None) -> dict[int, Report]:
+        if own is None:
+            return {}
+        part.equilibrium.lenient = self.lenient
+        if own.values is not None:  # the calls were made elsewhere, and counted nowhere
+            part.functions[0].calls += len(own.values)
+        return {part.key: part.equilibrium.advance(own)}
+
+
+class _StepCosts(ByPart[float]):
+    kinds = frozenset({"vi", "map"})
+    steady = False
+
+    def ask(self, part: Inequality | Map, own: None) -> dict[int, float]:
+        return {part.key: part.equilibrium.step_cost} if part.card().structure else {}
+
+
+def step_costs(task: Task) -> dict[int, float]:
+    """The seconds for one step, by the key of each part that the method applies to."""
+    if task.step_costs is None:
+        applies = any(card.structure for card in task.executor.cards)
+        task.step_costs = task.executor.round(_StepCosts()) if applies else {}
+    return task.step_costs
+
+
+class _Evaluate(Query[Array]):
+    kinds = frozenset({"vi", "map"})
+    steady = False
+
+    def ask(self, part: Inequality | Map, own: Batch | None) -> Array:
+        if own is None:
+            return np.empty((0, part.space.size))
+        values = own.evaluate(part.equilibrium.statement.operator)
+        part.functions[0].calls -= len(values)
+        return values
+
+    def merge(self, answers: Iterable[Array]) -> Array:
+        return np.concatenate(list(answers))

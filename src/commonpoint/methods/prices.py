@@ -1,0 +1,58 @@
+"""The multipliers that users get, by place."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonpoint.arrays import Array, Indices
+from commonpoint.execution.executor import ByPart
+from commonpoint.members.inequality import Inequality
+from commonpoint.members.rows import Rows
+from commonpoint.members.single import Projected
+from commonpoint.methods.base import Prices, Task
+
+
+def has_priced_sets(task: Task) -> bool:
+    """Whether the problem is made of `Linear` and `Box` sets alone."""
+    cards = task.executor.cards
+    return bool(cards) and all(card.priced for card in cards)
+
+
+def of_sets(task: Task, prices: Prices) -> dict[str, Array]:
+    cards, (refs, amounts) = task.executor.cards, prices
+    refs, amounts = refs[amounts != 0], amounts[amounts != 0]
+    own, counts = {}, dict.fromkeys(range(len(task.problem.sets)), 0)
+    for card in cards:
+        rows = refs[:, 1] - card.first
+        mine = (refs[:, 0] == card.member) & (rows >= 0) & (rows < card.rows)
+        own[card.key] = refs[mine, 1], amounts[mine]
+        counts[card.member] += card.rows
+    found = {member: np.zeros(count) for member, count in counts.items()}
+    scaled = task.executor.round(_Scaled(), own)
+    for card in cards:
+        found[card.member][own[card.key][0]] = scaled[card.key]
+        if card.kind == "set":
+            found[card.member] = found[card.member].reshape(task.space.shape)
+    return {f"sets[{member}]": values for member, values in found.items()}
+
+
+def of_inequalities(task: Task, x: Array) -> dict[str, Array]:
+    if not any(card.structure for card in task.cards("vi")):
+        return {}
+    found = task.executor.round(_OfInequalities(x, task.length(x)))
+    return {place: values for _, own in sorted(found.items()) for place, values in own.items()}
+
+
+class _Scaled(ByPart[Array]):
+    def ask(self, part: Rows | Projected, own: tuple[Indices, Array]) -> dict[int, Array]:
+        return {part.key: part.prices(*own)}
+
+
+@dataclass
+class _OfInequalities(ByPart[dict[str, Array]]):
+    x: Array
+    length: float
+    kinds = frozenset({"vi"})
+
+    def ask(self, part: Inequality, own: None) -> dict[int, dict[str, Array]]:
+        return {part.key: part.prices(self.x, self.length)}

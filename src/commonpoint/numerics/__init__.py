@@ -1,0 +1,1 @@
+"""Numerical tools: arrays in, arrays out. None knows of members, methods or Dask."""
