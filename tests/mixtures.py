@@ -14,6 +14,8 @@ from scipy import sparse
 
 from commonpoint import VI, FixedPoint, Problem, operators, sets, solve
 
+MANY = 10_000  # seeds from here on also draw operators with a polyhedron of solutions
+
 
 class Mixture:
     """Members that all hold at a hidden point, unless one is then placed out of reach."""
@@ -29,6 +31,10 @@ class Mixture:
         makers = [m for m in dir(self) if m.startswith("set_")]
         if rng.random() < 0.6 and not sets_only:
             makers += 2 * [m for m in dir(self) if m.startswith(("vi_", "map_"))]
+        if seed >= MANY and not sets_only:
+            polyhedral = ["set_rows", "set_box", "set_plane", "vi_affine", "vi_constant"]
+            makers = makers if rng.random() < 0.4 else polyhedral
+            makers += len(makers) // 3 * [m for m in dir(self) if m.startswith("many_")]
         self.made = list(rng.choice(makers, rng.integers(1, 6)))
         for name in self.made:
             getattr(self, name)()
@@ -182,6 +188,53 @@ class Mixture:
         project, f = self.ball_projection(), self.factor()
         self.vis.append(VI(lambda x: f * (x - project(x)), self.box()))
 
+    def add_affine(self, M, value, K):
+        """The operator with this plain matrix, and this value at the hidden point."""
+        f = self.factor() / self.w
+        operator = operators.Affine(f[:, None] * M, f * (value - M @ self.hidden))
+        if self.rng.random() < 0.3:
+            operator = operators.Affine(sparse.csr_array(operator.M), operator.q)
+        form = self.rng.choice(["matrix", "matrix", "function", "jacobian"])
+        jacobian = (lambda x: operator.M) if form == "jacobian" else None
+        function = operator if form == "matrix" else lambda x: operator(x)
+        self.vis.append(VI(function, K, jacobian=jacobian))
+
+    def pressed_rows(self):
+        """Rows of which some bind at the hidden point, and the force of some of those."""
+        count = self.rng.integers(1, 2 * self.size + 1)
+        A = self.rng.integers(-2, 3, (count, self.size)).astype(float)
+        A = np.vstack([A, A[:1]])
+        slack = self.rng.uniform(0.1, 1, count + 1) * (self.rng.random(count + 1) < 0.6)
+        prices = self.rng.uniform(0.1, 1, count + 1) * (self.rng.random(count + 1) < 0.5)
+        prices[slack > 0] = 0
+        self.constraints += [A @ (self.x - self.hidden) <= slack]
+        self.constraints += [a @ (self.x - self.hidden) == 0 for a in A[prices > 0]]
+        return sets.Linear(A, upper=A @ self.hidden + slack), prices @ A
+
+    def many_programme(self):
+        """A degenerate linear programme."""
+        rows, force = self.pressed_rows()
+        self.add_affine(np.zeros((self.size,) * 2), -force, [rows, self.box()])
+
+    def many_quadratic(self):
+        """A singular quadratic programme, in which rows bind without a multiplier."""
+        rows, force = self.pressed_rows()
+        U = self.subspace() * self.root[:, None]
+        self.add_affine(U @ U.T, -force, rows)
+
+    def many_skew(self):
+        """A complementarity problem with a singular skew matrix, as a saddle point has."""
+        rng, size = self.rng, self.size
+        u, v = rng.integers(-2, 3, (2, size, rng.integers(1, size // 3 + 2)))
+        M = (u @ v.T - v @ u.T).astype(float)
+        slack = rng.uniform(0.1, 1, size) * (rng.random(size) < 0.5)
+        value = rng.uniform(0.1, 1, size) * (rng.random(size) < 0.6) * (slack == 0)
+        move = self.x - self.hidden
+        # Complementarity is linear here, since ⟨M·move, move⟩ = 0.
+        self.constraints += [move >= -slack, value + M @ move >= 0]
+        self.constraints += [cp.multiply(value, move) == 0, cp.multiply(slack, M @ move) == 0]
+        self.add_affine(M, value, sets.Box(self.hidden - slack))
+
     def map_relaxed(self):
         project, kappa = self.ball_projection(), self.rng.choice([0, 0, 0.3, 0.7])
         reach = self.rng.uniform(0.1, 1) * 2 / (1 - kappa)
@@ -217,7 +270,12 @@ def check(seed, method="auto", **options):
 if __name__ == "__main__":
     tally, rounds = Counter(), []
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        result, verdict = check(seed, *sys.argv[3:])
+        try:
+            result, verdict = check(seed, *sys.argv[3:])
+        except ValueError as error:
+            tally["RAISED", "", ""] += 1
+            print(seed, "RAISED", error, flush=True)
+            continue
         tally[verdict.split(" BY")[0], str(result.status), result.method] += 1
         rounds.append(result.nit)
         if verdict != "right":

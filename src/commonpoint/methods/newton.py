@@ -51,7 +51,7 @@ class Newton(Method):
             ends = yield from solver.solve(cards, guess, whole)
             solved = {card: end for card, end in ends.items() if isinstance(end, Solved)}
             known = {card: end for card, end in solved.items() if end.solutions or not whole}
-            if len(known) < len(cards) and (self.strict or not known):
+            if len(known) < len(cards) and self.strict:
                 yield from (_found(task, end.x, np.inf) for end in solved.values())
                 reasons = [end.reason for end in ends.values() if isinstance(end, Ended)]
                 return Stall([*reasons, "an operator is not smooth at its solutions"][0])

@@ -5,6 +5,7 @@ checked against every optimality condition, and the guess is mended where it fai
 primal–dual active-set method (Hintermüller, Ito and Kunisch, 2002).
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,14 +39,14 @@ class Face:
         self.regularisation = regularisation
         self.matrix = problem.saddle.part(self.unknown, scale)
         # Refinement mends rough factors, but they would hide directions in which x is free.
-        error = 1e-3 if problem.M.ndim == 1 and problem.M.all() else regularisation / 10
+        error = 1e-3 if problem.strict else regularisation / 10
         self.factors = self.matrix.factor(np.full(self.matrix.size, regularisation), error)
         self.signs = np.where(np.arange(len(scale)) < K.n, 1.0, -1.0)[self.unknown]
 
     def solve(self, right: Array, resolved: bool = False) -> Array:
         """With `resolved`, leave out the directions that only the regularisation determines."""
         found = self.factors((self.scale * right)[self.unknown])
-        if resolved:
+        for _ in range(3 * resolved):
             found = found - self.unresolved(found)
         whole = np.zeros(len(right))
         whole[self.unknown] = found
@@ -140,7 +141,9 @@ def _on_face(
     own, shared = rounding(u)
     # Rounding in one equation spreads to the unknowns of others, which may have no terms at all.
     spread = 2 * sum(np.abs(face.solve(own * noise(len(u), draw))) for draw in (0, 1))
-    coarse = ROUNDING * _largest(np.abs(u / of_unknown), n) * of_unknown
+    # An entry is as coarse as the rows' terms make it, and a multiplier as the operator's do.
+    across = np.repeat([(shared / of_equation)[n:].max(initial=0), shared[0] / of_equation[0]], [n, K.m])
+    coarse = np.maximum(ROUNDING * _largest(np.abs(u / of_unknown), n), across) * of_unknown
     moved = np.minimum(spread, 100 * coarse)
     allowed = own + saddle.terms(moved) + face.regularisation * spread / units.scale**2
 
@@ -155,13 +158,15 @@ def _on_face(
 
     moved += EPS * np.abs(u) + EPS**2 * of_unknown
     fine = judge(moved, allowed)[0]
-    faults, slack_noise, multiplier_noise = judge(moved + coarse, allowed + shared)
+    faults = judge(moved + coarse, allowed + shared)[0]
     residual = face.unknown * residual
     excess = float(max(np.abs(faults).max(), np.abs(residual / (allowed + shared)).max()))
-    error = np.abs(face.solve(residual + own / 8 * noise(len(u), 2), resolved=True))[:n]
+    error = np.abs(face.solve(residual + own / 8 * noise(len(u), 2), resolved=not problem.strict))
+    unsure = moved + coarse + 8 * error
+    _, slack_noise, multiplier_noise = judge(unsure, allowed + shared + saddle.terms(8 * error))
     x, multipliers = K.clip(u[:n]), multipliers - backwards
     found = Solution(
-        x, multipliers, guess.binding, excess, slack_noise, multiplier_noise, error, face
+        x, multipliers, guess.binding, excess, slack_noise, multiplier_noise, error[:n], face
     )
     faults = fine if excess <= 1 else faults
     return _Trial(found, np.sign(faults) * (np.abs(faults) > 1), float(np.abs(fine).max()))
@@ -176,38 +181,38 @@ def _refine(
     problem: AffineVI, face: Face, u: Array, constant: Array, rounding: Rounding
 ) -> tuple[Array, Array]:
     """Iterative refinement; and where the system is too ill-conditioned for that, GMRES."""
-    saddle = problem.saddle
+    saddle, size = problem.saddle, math.inf
     residual = saddle @ u + constant
-    size = norm(face.scale * residual)
-    for count in range(12):
+    for _ in range(12):
         u = u - face.solve(residual)
-        residual = saddle @ u + constant
-        before, size = size, norm(face.scale * residual)
-        if count and size >= before / 4:
-            break
-        if (np.abs(residual) <= rounding(u)[0] / 8)[face.unknown].all():
+        residual, (own, shared) = saddle @ u + constant, rounding(u)
+        if (np.abs(residual) <= own / 8)[face.unknown].all():
             return u, residual
-    for _ in range(2):
-        target = norm(face.scale * sum(rounding(u))) / 8
-        if size <= target:
+        weights = face.unknown / (own + shared)  # large multipliers must not drown the rows
+        before, size = size, norm(weights * residual)
+        if size >= before / 4:
             break
-        trial = u - _gmres(problem, face, residual, target)
+    for _ in range(3):
+        if np.abs(weights * residual).max() <= 1 / 4:
+            break
+        trial = u - _gmres(problem, face, residual, weights)
         following = saddle @ trial + constant
-        if not norm(face.scale * following) <= size / 10:  # the equations conflict
+        if not norm(weights * following) <= size / 4:  # the equations conflict
             break
-        u, residual, size = trial, following, norm(face.scale * following)
+        u, residual, weights = trial, following, face.unknown / sum(rounding(trial))
+        size = norm(weights * residual)
     return u, residual
 
 
-def _gmres(problem: AffineVI, face: Face, right: Array, target: float, most: int = 20) -> Array:
+def _gmres(problem: AffineVI, face: Face, right: Array, weights: Array, most: int = 20) -> Array:
     """Preconditioned by the regularised factors, in the form of conjugate residuals."""
-    step, rest = np.zeros(len(right)), face.scale * right
-    unscale = np.where(face.unknown, 1 / face.scale, 0.0)
+    step, rest = np.zeros(len(right)), weights * right
+    unweight, first = np.where(face.unknown, 1 / weights, 0.0), norm(rest)
     moves: list[Array] = []
     images: list[Array] = []
     for count in range(most):
-        move = face.solve(rest * unscale)
-        image = face.scale * (problem.saddle @ move)
+        move = face.solve(rest * unweight)
+        image = weights * (problem.saddle @ move)
         for earlier, its in zip(moves, images, strict=True):
             share = image @ its
             move, image = move - share * earlier, image - share * its
@@ -217,6 +222,6 @@ def _gmres(problem: AffineVI, face: Face, right: Array, target: float, most: int
         images.append(image / length)
         share = rest @ images[-1]
         step, rest = step + share * moves[-1], rest - share * images[-1]
-        if norm(rest) <= target or (count >= 3 and norm(rest) > 0.9 * norm(face.scale * right)):
+        if np.abs(rest).max() <= 1 / 16 or (count >= 3 and norm(rest) > 0.9 * first):
             break
     return step

@@ -46,6 +46,11 @@ class AffineVI:
         )
 
     @cached_property
+    def strict(self) -> bool:
+        """Whether it is plain that there is at most one solution."""
+        return self.M.ndim == 1 and bool(self.M.all())
+
+    @cached_property
     def saddle(self) -> Saddle:
         return saddle(self.M, self.K.A, self.symmetric)
 
@@ -82,7 +87,7 @@ class Projection(AffineVI):
     @property
     def rough_units(self) -> Units:
         ones = np.ones(self.K.n + self.K.m)
-        return Units(ones, self.reach * ones, self.K.n) if self.M.all() else self.units
+        return Units(ones, self.reach * ones, self.K.n) if self.strict else self.units
 
 
 class Estimate(NamedTuple):

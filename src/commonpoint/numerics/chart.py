@@ -129,4 +129,4 @@ class Unreduced(Chart):
         self.hull = self.K = hull
         self.trivial, self.kept = True, np.arange(hull.n)
         self.basis = sparse.eye_array(hull.n, format="csr")
-        self.centre, self.lengths = inside, lengths
+        self.centre, self.lengths = inside, np.where(lengths > 0, lengths, 1.0)

@@ -112,7 +112,7 @@ def _ray(K: Polyhedron, near: Array) -> Array | None:
     finally:
         highs.cancelSolve()
     weights = -np.array(highs.getSolution().row_dual)
-    if len(weights) != len(rows) or not weights.max() > 0:
+    if len(weights) != len(rows) or not weights.max(initial=0.0) > 0:
         return None
     return np.bincount(rows, np.where(weights > 1e-13, weights, 0.0) * factors, K.m).astype(float)
 
