@@ -2,10 +2,10 @@
 
 import math
 import multiprocessing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
-from statistics import median
+from statistics import geometric_mean, median
 from time import perf_counter
 from typing import Any
 
@@ -60,20 +60,24 @@ class Entry:
             seconds = perf_counter() - began
             pipe.send((seconds, self.measure(x)))
 
-    def attempt(self, tol: float, limit: float | None = TIME_LIMIT) -> tuple[float, float] | None:
+    def attempt(self, tol: float, limit: float | None) -> tuple[float, float] | None:
         self.pipe.send(tol)
         return self.pipe.recv() if self.pipe.poll(limit) else None
 
-    def calibrate(self, target: float) -> None:
+    def calibrate(self, target: float, limit: float) -> None:
         """Find the loosest tolerance that meets the target; failing that, the most accurate."""
         for tol in TOLERANCES:
-            if (outcome := self.attempt(tol)) is None:
-                self.timed_out, self.seconds = True, [TIME_LIMIT]
+            if (outcome := self.attempt(tol, limit)) is None:
+                self.timed_out, self.seconds = True, [limit]
                 return
             if outcome[1] < self.error:
                 self.tol, self.seconds, self.error = tol, [outcome[0]], outcome[1]
             if self.error <= target:
                 return
+
+    def time_to(self, target: float) -> float:
+        """The median time, or infinity if the target was missed."""
+        return median(self.seconds) if self.error <= target and not self.timed_out else math.inf
 
     def close(self) -> None:
         self.process.kill()
@@ -81,14 +85,14 @@ class Entry:
 
 
 def race(
-    solvers: Mapping[str, Solver], error: Callable[[Any], float], target: float, repeats: int
+    solvers: Mapping[str, Solver], error: Callable[[Any], float], target: float, repeats: int, limit: float = TIME_LIMIT
 ) -> dict[str, Entry]:
     """Each solver's times at its own loosest sufficient tolerance. The first solver is ours."""
     entries: dict[str, Entry] = {}
     try:
         for name, solver in solvers.items():
             entries[name] = Entry(solver, error)
-            entries[name].calibrate(target)
+            entries[name].calibrate(target, limit)
             if entries[name].timed_out:
                 entries[name].close()
         ours, *peers = entries.values()
@@ -113,3 +117,8 @@ def lead(entries: Mapping[str, Entry], peer: str) -> float:
     """How many times faster we are than `peer`."""
     ours, theirs = next(iter(entries.values())).seconds, entries[peer].seconds
     return ratio(theirs, ours) if len(theirs) > 1 else theirs[0] / median(ours)
+
+
+def shifted_ratio(ours: Sequence[float], theirs: Sequence[float], shift: float = 0.01) -> float:
+    """The geometric mean of the ratios, with `shift` seconds added so that no trifle decides it."""
+    return geometric_mean((a + shift) / (b + shift) for a, b in zip(ours, theirs, strict=True))

@@ -13,24 +13,43 @@ from scipy import sparse
 from benchmarks.race import Solver
 from commonpoint.arrays import Array, Matrix
 
+Bounds = tuple[Array, Array] | tuple[()]
+
 
 def for_rows(
-    A: Matrix, lower: Array, upper: Array, x0: Array, weights: Array | None = None
+    A: Matrix,
+    lower: Array,
+    upper: Array,
+    x0: Array,
+    weights: Array | None = None,
+    bounds: Bounds = (),
 ) -> dict[str, Solver]:
     """The projection of x0 onto lower ≤ Ax ≤ upper, as a quadratic programme."""
     w = np.ones(len(x0)) if weights is None else weights
-    P, q, columns = sparse.csc_matrix(sparse.diags(w)), -w * x0, sparse.csc_matrix(A)
+    return for_programme(sparse.diags(w), -w * x0, A, lower, upper, bounds)
+
+
+def for_programme(
+    P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, bounds: Bounds = ()
+) -> dict[str, Solver]:
+    """Minimise ½xᵀPx + qᵀx. PIQP gets the bounds as bounds; the others take only rows."""
+    dense = not sparse.issparse(A)
+    form = np.asfortranarray if dense else sparse.csc_matrix
+    equal = lower == upper
+    sided = ~equal & ((upper < np.inf) | (lower > -np.inf))
+    for_piqp = form(A[equal]), upper[equal], form(A[sided]), lower[sided], upper[sided], *bounds
+    piqp_P = form(P.toarray() if dense else P)
+    if bounds:
+        kept = np.isfinite(bounds).any(axis=0)
+        A = sparse.vstack([A, sparse.eye_array(len(q), format="csr")[kept]], format="csr")
+        lower, upper = np.append(lower, bounds[0][kept]), np.append(upper, bounds[1][kept])
+    full_P, P, columns = P, sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(A)
     equal = lower == upper
     tops, bottoms = ~equal & (upper < np.inf), ~equal & (lower > -np.inf)
     by_row = sparse.csr_matrix(A)
     G = sparse.vstack([by_row[equal], by_row[tops], -by_row[bottoms]], format="csc")
     h = np.concatenate([upper[equal], upper[tops], -lower[bottoms]])
     zeros, signs = int(equal.sum()), int(tops.sum() + bottoms.sum())
-    dense = not sparse.issparse(A)
-    form = np.asfortranarray if dense else sparse.csc_matrix
-    sided = tops | bottoms
-    for_piqp = form(A[equal]), upper[equal], form(A[sided]), lower[sided], upper[sided]
-    piqp_P = form(P.toarray() if dense else P)
 
     def with_piqp(tol: float) -> Array:
         solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
@@ -54,12 +73,12 @@ def for_rows(
         "Clarabel": _clarabel(P, q, G, h, cones),
         **_scs(P, q, G, h, {"z": zeros, "l": signs}),
     }
-    if len(x0) <= 2500:
-        H, full = np.diag(w), np.ascontiguousarray(A if dense else A.toarray())
-        bounds = np.minimum(upper, 1e30), np.maximum(lower, -1e30)
+    if len(q) <= 2500:
+        H, full = full_P.toarray(), np.ascontiguousarray(A if dense else A.toarray())
+        ends = np.minimum(upper, 1e30), np.maximum(lower, -1e30)
         sense = np.where(equal, 5, 0).astype(np.intc)
         solvers["DAQP"] = lambda tol: daqp.solve(
-            H, q, full, *bounds, sense, primal_tol=tol, iter_limit=10**6
+            H, q, full, *ends, sense, primal_tol=tol, iter_limit=10**6
         )[0]
     return solvers
 

@@ -117,3 +117,32 @@ def diagonal_qp(path):
     lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
     least = model["r"].item() - q @ (q / w) / 2
     return sparse.csr_array(model["A"]), lower, upper, -q / w, w, least
+
+
+def differences(size, order):
+    """The matrix of first or second differences."""
+    weights = [[-1.0, 1], [1.0, -2, 1]][order - 1]
+    return sparse.diags_array(weights, offsets=range(order + 1), shape=(size - order, size)).tocsr()
+
+
+def noisy_curve(size, power, seed=0):
+    t = np.linspace(-1, 1, size)
+    return t**power + 0.3 * np.random.default_rng(seed).normal(size=size)
+
+
+def table_margins(side, seed=0):
+    """(A, totals, x0): a table's row and column sums, what they must be, and the table."""
+    rng = np.random.default_rng(seed)
+    one, ones = sparse.eye_array(side), np.ones((1, side))
+    A = sparse.vstack([sparse.kron(one, ones), sparse.kron(ones, one)], format="csr")
+    A.eliminate_zeros()
+    true = rng.lognormal(size=(side, side)) * rng.lognormal(size=side) * rng.lognormal(size=(side, 1))
+    return A, A @ true.ravel(), rng.lognormal(size=side**2)
+
+
+def disagreeing_margins(seed=0):
+    """2,000 weights, whose totals by sex and by three ages differ by 1."""
+    rng = np.random.default_rng(seed)
+    A = np.vstack([np.eye(k)[:, rng.integers(k, size=2000)] for k in (2, 3)])
+    totals = A @ rng.uniform(0.5, 2, 2000) + np.eye(5)[0]
+    return [sets.Box(0.3, 3), sets.Linear(A, totals, totals)]

@@ -153,14 +153,16 @@ class Inequality(Part):
         """The extragradient step. Where A presses x against K, it has far fewer kinks."""
         return self._pull(x, length, step, project_again=True)
 
-    def quick_pull(self, x: Array, length: float, step: float, extra: Array | float = 0.0) -> Pull:
+    def quick_pull(self, x: Array, length: float, step: float, extra: Array | None = None) -> Pull:
         """The projected gradient step: half the evaluations, and no proof of progress."""
         here = self.gauge.at_projection(x)
         step = step or self.gauge.find_step(here, length)
         if step * (slope := self.gauge.slope(here, self.latest or here)) > STEEPEST:
             step = SHARE / slope
         self.latest = here
-        shift = step / SHARE * here.value + extra
+        shift = step / SHARE * here.value
+        if extra is not None:
+            shift += extra
         vector = x - self.gauge.project(x - shift)
         noise = 2 * EPS * (norm(x) + norm(shift))
         return Pull(Worst(norm(vector), self.ref), vector, 0.0, noise, step)

@@ -13,7 +13,7 @@ from commonpoint.members.part import Pull, Worst
 from commonpoint.methods.base import Iterate, Patience, Saved, Task
 from commonpoint.numerics.extragradient import Epoch, Restarts
 from commonpoint.numerics.roots import RootFinder
-from commonpoint.numerics.saddle import noise
+from commonpoint.numerics.noise import noise
 
 EPSILON = 1e-6  # of the operator's Lipschitz constant, in the test of nearness
 NAME = "path"
@@ -201,7 +201,8 @@ class _Step(_OfOne):
         part = part if self.stretch is None else part.stretched(self.stretch)
         epsilon, centre = self.pull or (0.0, 0.0)
         if self.epoch is None:
-            return part.quick_pull(self.v, self.length, self.step, epsilon * (self.v - centre))
+            extra = epsilon * (self.v - centre) if epsilon else None
+            return part.quick_pull(self.v, self.length, self.step, extra)
         return part.extragradient(self.epoch, self.step, self.stride, epsilon, centre)
 
 

@@ -14,6 +14,8 @@ from commonpoint.methods.path import Path
 
 QUICK = 0.1  # seconds: a factoring method that is expected to take less goes first
 HOPELESS = 3600.0  # and one that is expected to take more is not tried
+# Beyond so many unknowns, a well-conditioned inequality is solved sooner without factoring.
+FEW_UNKNOWNS, FEW_DIFFERENCES = 300, 30
 
 
 class Stage(NamedTuple):
@@ -46,7 +48,7 @@ class Auto(Method):
 def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Stall]:
     iterates, best = stage.method._iterates(task, saved), None
     marks = {"using": stage.method.name, "stage": stage.label}
-    stall = Stall("it was slower than factoring")
+    stall, first = Stall("it was slower than factoring"), math.inf
     for update in count():
         if update > stage.updates:
             break
@@ -55,11 +57,14 @@ def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Sta
         except StopIteration as end:
             stall = end.value
             break
+        first = iterate.worst.residual if not update else first
         if update and (best is None or iterate.worst.residual < best.worst.residual):
             best = iterate
         yield iterate._replace(saved={**iterate.saved, **marks})
     if best is not None:
-        task.guess, task.prices = best.x, iterate.prices() if iterate.prices else None
+        task.prices = iterate.prices() if iterate.prices else None
+        # A poor guess costs more than it saves.
+        task.guess = best.x if best.worst.residual <= 1e-3 * first else task.guess
     return stall
 
 
@@ -94,20 +99,26 @@ def _plan(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
 
 def _for_operators(task: Task) -> Iterator[Stage]:
     cards, size = task.cards("vi", "map"), task.space.size
-    costs = step_costs(task)
-    seconds = STEPS * sum(costs.get(card.key, math.inf) for card in cards)
-    if seconds <= HOPELESS:
-        functions = any(card.structure == "function" for card in cards)
-        dear = seconds > QUICK or (functions and size > 30)  # its calls may be dear in themselves
-        alone = len(task.executor.cards) == 1
-        if task.cards("map") or (dear and (alone or not task.nearest) and not cards[0].nested):
+    structure = {card.structure for card in cards}
+    if "" not in structure:
+        large = size > (FEW_DIFFERENCES if "function" in structure else FEW_UNKNOWNS)
+        large = large and not any(card.nested for card in cards)
+        if large and len(task.executor.cards) == len(task.cards("vi")) == 1:
             # With a matrix, one factorisation shows nearness sooner than the path can.
-            trial = Path(hasty=True, nearness=cards[0].structure != "matrix" or not alone)
-            yield Stage(trial, "trial", max(20, seconds / 2 / _round_seconds(task)))
-        yield Stage(Newton(strict=True))
+            yield Stage(Path(hasty=True, nearness="matrix" not in structure), "trial")
+        elif task.cards("map") or (large and not task.nearest):
+            rounds = _newton_seconds(task) / 2 / _round_seconds(task)
+            yield Stage(Path(hasty=True), "trial", max(20, rounds))
+        if _newton_seconds(task) <= HOPELESS:
+            yield Stage(Newton(strict=True))
     yield Stage(Path())
     if size <= 200 and not any(card.asymptotic for card in cards):
-        yield Stage(Newton(), "with cuts") if costs and len(cards) > 1 else Stage(CuttingPlanes())
+        helps = len(cards) > 1 and any(structure)
+        yield Stage(Newton(), "with cuts") if helps else Stage(CuttingPlanes())
+
+
+def _newton_seconds(task: Task) -> float:
+    return STEPS * sum(step_costs(task).values())
 
 
 def _for_polyhedra(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
@@ -116,11 +127,15 @@ def _for_polyhedra(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
     # Long rows that cross long columns fill in, and then even estimating the fill is dear.
     seconds = 1e-8 * numbers * min(numbers / max(rows, 1), numbers / size)
     if seconds <= QUICK / 2 or numbers >= rows * size / 4:
-        yield Stage(CuttingPlanes(affordable=_affordable(task)), "cheap")
+        # `dual` passes over every row in each round, so it is no use where most are idle.
+        affordable = HOPELESS if rows > 10 * size else _affordable(task)
+        yield Stage(CuttingPlanes(affordable=affordable), "cheap")
         seconds = stalls[-1].seconds if stalls else QUICK
     else:
         seconds = max(seconds, 5000 * _round_seconds(task))
     if seconds:
+        if not task.nearest:
+            yield Stage(Path(hasty=True), "trial", 200)
         patient = seconds > HOPELESS
         yield Stage(Dual(patient, math.inf if patient else seconds / _round_seconds(task)), "trial")
         yield Stage(CuttingPlanes(affordable=HOPELESS))
@@ -130,7 +145,7 @@ def _for_polyhedra(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
 
 def _affordable(task: Task) -> float:
     """The seconds that the client may take to factor, before `dual` has had a try."""
-    return max(QUICK, 300 * _round_seconds(task))
+    return max(3 * QUICK, 100 * _round_seconds(task))
 
 
 def _for_curved_sets(task: Task) -> list[Method]:

@@ -92,13 +92,16 @@ class CuttingPlanes(Method):
                 reach = np.sqrt(residual * task.length(x))
                 cuts = cuts._replace(upper=cuts.upper + cuts.tilt * reach)
                 cuts = take(cuts, (cuts.tilt == 0) | (violations(cuts, x) > 0))
+            rough = pool.rough
             try:
                 pool.tighten(cuts, found.spheres, near)
             except Dear as refusal:
                 return Stall("the projection onto its cuts is too dear", seconds=refusal.seconds)
-            except Unsolved:
+            except Unsolved:  # some rows may leave only a remote sliver, where all leave nothing
+                if pool.take_whole():
+                    continue
                 return Stall("the projection onto its cuts could not be found")
-            first = near is not None or (self.given and not update)
+            first = rough or near is not None or (self.given and not update)
             stuck, near = not first and norm(pool.x - x) <= task.rounding(x), None
         raise AssertionError
 
@@ -110,6 +113,8 @@ def _is_optimal(task: Task, pool: Pool, worst: Worst, stuck: bool, operators: bo
     if pressures @ pool.cuts.tilt > 30 * task.accuracy * scale:  # x may rest on faulty normals
         return False
     total = pressures.sum() + np.abs(pool.fixed_multipliers).sum()
+    if pool.rough and distance:
+        return False
     if pool.forced * total > task.accuracy * scale * distance:
         return False
     if pool.error is not None and pool.complete:

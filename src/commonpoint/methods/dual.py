@@ -84,7 +84,7 @@ class _Pace:
             return False
         self.least.append(min([figure, *self.least[-1:]]))
         count, now = len(self.least), self.least[-1]
-        if count < max(12, self.budget / 40) or not now > goal > 0:
+        if count < max(12, self.budget / 100) or not now > goal > 0:
             return count > self.budget
         rate = math.log(self.least[count // 2] / now) / (count / 2)
         return math.log(now / goal) > rate * (self.budget - count)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import EPS, Array, Slabs, is_sparse, norm, stack_rows
+from commonpoint.arrays import EPS, Array, Slabs, dense, is_sparse, norm, stack_rows
 from commonpoint.members.equilibrium import Solved
 from commonpoint.members.part import NOBODY, Cuts, Spheres, largest
 from commonpoint.methods.base import Infeasible, Saved, Task
@@ -22,13 +22,15 @@ from commonpoint.methods.tables import (
     unseen,
     violations,
 )
+from commonpoint.numerics.dense_projection import approach
 from commonpoint.numerics.farkas import Empty
-from commonpoint.numerics.projection import Nearest, Unsolved, project
+from commonpoint.numerics.projection import FEW_PIVOTS, Nearest, Options, Unsolved, project
 from commonpoint.sets.base import joined
 from commonpoint.space import Space
 
 MOST_NUMBERS = 30_000_000  # in the normals held: 240 MB
 SHARE = 200  # one row in so many of a long family is taken in each round
+ROUGH_ROUNDS = 12  # the most
 
 
 class Given(NamedTuple):
@@ -77,9 +79,9 @@ class Pool:
         numbers = sum(card.numbers for card in task.cards("rows"))
         self.intake = max(self.least, min(numbers // SHARE, MOST_NUMBERS // 15) // size)
         rows = sum(card.rows for card in cards)
-        self.whole = self.flat and rows <= min(2 * self.least, self.capacity)  # in one round
-        if self.whole:
-            self.least = self.intake = max(rows, 1)
+        self.rows, self.whole = rows, False
+        if rows <= 2 * self.least:
+            self.take_whole()
         # Idle rows that are kept in case they matter again.
         self.spare = min(max(size, 24), 200) if width == size else size
         none, refs = np.empty(0), np.empty((0, 2), dtype=np.intp)
@@ -90,10 +92,20 @@ class Pool:
         self.x: Array = saved.get("x", task.x0)
         self.slack = float(saved.get("slack", 0.0))
         self.complete = bool(saved.get("complete", False))  # it holds every row of the problem
+        # Where many dense rows bind, the first rounds only find out which, and need no accuracy.
+        crowded = self.flat and not given and width == size > FEW_PIVOTS
+        self.rough = int(saved.get("rough", ROUGH_ROUNDS * (crowded and not saved and not self.whole)))
         self.error: Array | None = saved.get("error")
         self.fixed = joined(((each.slabs, slice(None)) for each in given), size) or []
         self.fixed_multipliers = np.zeros(sum(len(block.lower) for block in self.fixed))
         self.forced = 0.0  # the slack that no conflict has accounted for
+
+    def take_whole(self) -> bool:
+        """From now on take every row in one round, if there is room. True if that is a change."""
+        if self.whole or not self.flat or self.rows > self.capacity:
+            return False
+        self.whole, self.least, self.intake = True, max(self.rows, 1), max(self.rows, 1)
+        return True
 
     def saved(self) -> Saved:
         return {
@@ -101,6 +113,7 @@ class Pool:
             **columns_of(self.spheres),
             "x": self.x,
             "slack": self.slack,
+            "rough": self.rough,
             "complete": self.complete,
             **({} if self.error is None else {"error": self.error}),
             "multipliers": self.multipliers,
@@ -112,6 +125,8 @@ class Pool:
 
         `near` is a guess at the answer.
         """
+        if self.rough and cuts is not None and self._approach(cuts):
+            return
         if not self.whole:
             self._forget()
         if cuts is not None:
@@ -120,17 +135,32 @@ class Pool:
             self._add(cuts, None if near is None else self._binding(cuts, near))
         if spheres is not None:
             self._add_spheres(take(spheres, unseen(spheres.refs, self.spheres.refs)))
-        self.complete = self.whole
         found = self._settle()
+        self.complete = self.whole
         count = len(self.multipliers)
         self.x, self.error = found.x, found.error
-        self.multipliers, self.fixed_multipliers = np.split(found.multipliers, [count])
+        self.multipliers, self.fixed_multipliers = found.multipliers[:count], found.multipliers[count:]
         away = self.task.x0 - self.x
         if (reach := 100 * max(norm(self.x), 1.0)) < self.task.start_size / 100:
             # A distant start leaves its rounding in x. A nearer point on its ray does not.
             nearer = self.x + reach / norm(away) * away
             again = self._project(nearer, self.cuts, self.multipliers)
             self.x = again.x if isinstance(again, Nearest) else self.x
+
+    def _approach(self, new: Cuts) -> bool:
+        """Move `x` roughly. False once no new row is violated more than those held."""
+        x0, held = self.task.x0, violations(self.cuts, self.x)
+        new = take(new, unseen(new.refs, self.cuts.refs))
+        keep = largest(np.where(self.multipliers != 0, np.inf, held), 2 * x0.size)
+        self.cuts, self.multipliers = take(self.cuts, keep), self.multipliers[keep]
+        if self.rough == 1 or violations(new, self.x).max(initial=0) <= held.max(initial=0):
+            self.rough, self.spare, self.multipliers = 0, 2 * x0.size, 0 * self.multipliers
+            self.least = self.intake = x0.size // 2
+            return False
+        self._add(new)
+        self.multipliers = approach(x0, dense(self.cuts.normals), *self.cuts[1:3], self.multipliers)
+        self.x, self.rough = x0 - self.multipliers @ self.cuts.normals, self.rough - 1
+        return True
 
     def _settle(self) -> Nearest:
         while True:
@@ -154,8 +184,10 @@ class Pool:
             blocks = [
                 Slabs(A, lower - self.slack, upper + self.slack) for A, lower, upper in blocks
             ]
-        guess = np.append(guess, self.fixed_multipliers)
-        return project(target, blocks, guess, rounding, self.affordable)
+        guess = np.append(guess, self.fixed_multipliers) if self.fixed else guess
+        prices = None if self.fixed else self.task.prices
+        options = Options(self.affordable, None if prices is None else lookup(cuts.refs, *prices))
+        return project(target, blocks, guess, rounding, options)
 
     def _binding(self, cuts: Cuts, near: Array) -> Array:
         """A guess at the multipliers: another method's, or else just the signs."""

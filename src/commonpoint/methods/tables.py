@@ -43,7 +43,9 @@ def stack(tables: list[Table]) -> Table:
     if len(full := [table for table in tables if len(table.refs)] or tables[:1]) == 1:
         return full[0]
     first, *columns = zip(*full, strict=True)
-    return _like(full[0], [stack_rows(first, first[0].shape[1]), *map(np.concatenate, columns)])
+    plain = all(type(matrix) is np.ndarray for matrix in first)
+    matrix = np.concatenate(first) if plain else stack_rows(first, first[0].shape[1])
+    return _like(full[0], [matrix, *map(np.concatenate, columns)])
 
 
 def columns_of(table: Table) -> dict[str, Any]:

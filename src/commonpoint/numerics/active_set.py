@@ -13,7 +13,8 @@ import numpy as np
 
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.numerics.affine import AffineVI, Estimate
-from commonpoint.numerics.saddle import Singular, noise
+from commonpoint.numerics.noise import noise
+from commonpoint.numerics.saddle import Singular
 from commonpoint.numerics.scaling import Units
 
 # Added to the scaled matrix, and removed again by refinement. Where the system has many
@@ -90,7 +91,7 @@ def polish(
     `doubt` is the error in the operator's values, and `face` one that is factored already.
     """
     K, (x, multipliers, binding) = problem.K, guess
-    best, seen = None, set()
+    best, seen, count = None, set(), math.inf
     for _ in range(attempts):
         if face is None or not np.array_equal(face.held, (binding != 0) | K.equal):
             try:
@@ -106,7 +107,8 @@ def polish(
             best = trial
         seen.add(binding.tobytes())
         binding = np.where(trial.faults != 0, np.where(face.held, 0.0, trial.faults), binding)
-        if sound or binding.tobytes() in seen:
+        before, count = count, np.count_nonzero(trial.faults)
+        if sound or binding.tobytes() in seen or count > max(10, 0.7 * before):
             break
         # The guess itself is the better start: a wrong face may send the multipliers far off.
         multipliers = np.where(K.equal | (multipliers * binding > 0), multipliers, 0.0)

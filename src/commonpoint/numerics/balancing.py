@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from commonpoint.arrays import Array, Matrix, is_sparse, norm
-from commonpoint.numerics.saddle import noise
+from commonpoint.numerics.noise import noise
 
 UNEVEN = 5.0  # the spread of a stretch from which it is worth its own imprecision
 

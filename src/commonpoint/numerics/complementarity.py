@@ -49,12 +49,11 @@ def solve_affine(
                 return found
             best = found if best is None or found.excess < best.excess else best
         elif found is not None and not proof_sought:
-            proof_sought = not found.few
-            if empty := prove_empty(problem.K, problem.anchor, found.rows, found.few):
+            proof_sought = True
+            if empty := prove_empty(problem.K, problem.anchor, found.rows):
                 return empty
             if (
-                proof_sought
-                and not problem.bounded_below
+                not problem.bounded_below
                 and (proof := prove_unsolvable(problem)) is not None
             ):
                 return Unsolvable(proof)
@@ -81,7 +80,6 @@ class _Suspicion(NamedTuple):
     """The method behaves as if there were no solution. It blames each row so much."""
 
     rows: Array | None
-    few: bool = False  # look only among the most suspect, which costs next to nothing
 
 
 _Found = Progress | Solution | _Suspicion | None
@@ -93,9 +91,7 @@ def _attempts(problem: AffineVI, guess: Estimate | None, resume: Point | None) -
     if guess is None and not len(sides.index):
         guess = estimate_at(problem, problem.anchor)
     if guess is not None:
-        if problem.saddle.size > 2000 and problem.saddle.cost > 0.02 and guess.multipliers.any():
-            yield _Suspicion(np.abs(guess.multipliers[K.n :]), few=True)
-        yield polish(problem, guess, problem.rough_units, attempts=4)
+        yield polish(problem, guess, problem.rough_units, attempts=10)
     if resume is None and quadratic.suits(problem):
         units = problem.rough_units
         point, refused = quadratic.by_piqp(problem, sides, problem.reach)

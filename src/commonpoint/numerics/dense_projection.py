@@ -98,3 +98,35 @@ def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) 
     active = u > 0
     x = lstsq(G[active], h[active] + rounding / 2, cond=EPS, lapack_driver="gelsy")[0]
     return _Nearest(x, weights * distance / size)
+
+
+def approach(
+    target: Array, normals: Array, lower: Array, upper: Array, guess: Array, steps: int = 150
+) -> Array:
+    """Multipliers that are right to a per cent or so: enough to tell which rows matter.
+
+    These are accelerated gradient steps on the dual, in single precision, where a few thousand
+    rows stay in the processor's cache.
+    """
+    values = normals @ target
+    unit = max((lower - values).max(), (values - upper).max())
+    if unit <= 0:
+        return 0 * guess
+    low, high = (np.clip((end - values) / unit, -1e30, 1e30).astype("f") for end in (lower, upper))
+    G, y = normals.astype("f"), (guess / unit).astype("f")
+    force = y @ G
+    ahead, its_force, curvature, age = y, force, 2.0, 0
+    for _ in range(steps):
+        shifted = -(G @ its_force)
+        for _ in range(60):
+            trial = shifted + curvature * ahead
+            following = (trial - np.clip(trial, low, high)) / curvature
+            new_force, move = following @ G, following - ahead
+            if norm(new_force - its_force) ** 2 <= 1.001 * curvature * (move @ move):
+                break
+            curvature *= 1.3
+        age = 0 if move @ (following - y) < 0 else age + 1
+        ahead = following + age / (age + 3) * (following - y)
+        its_force = new_force + age / (age + 3) * (new_force - force)
+        y, force = following, new_force
+    return unit * y.astype(float)

@@ -9,7 +9,8 @@ from scipy import linalg, sparse
 from commonpoint import deadline
 from commonpoint.arrays import EPS, Array, Matrix, dense, is_sparse, triplets
 from commonpoint.numerics.chart import Chart
-from commonpoint.numerics.saddle import SMALL, noise
+from commonpoint.numerics.noise import noise
+from commonpoint.numerics.saddle import SMALL
 
 Function = Callable[[Array], Array]
 

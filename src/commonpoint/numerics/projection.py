@@ -11,7 +11,7 @@ from commonpoint.numerics import dense_projection
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import Estimate, Projection
 from commonpoint.numerics.complementarity import finish, solve_affine
-from commonpoint.numerics.farkas import Empty
+from commonpoint.numerics.farkas import Empty, prove_empty
 from commonpoint.numerics.polyhedron import from_slabs
 from commonpoint.numerics.quadratic import STEPS
 
@@ -38,8 +38,13 @@ class Dear(Exception):
         self.seconds = seconds
 
 
+class Options(NamedTuple):
+    affordable: float = math.inf  # the seconds that factoring may be expected to take
+    suspects: Array | None = None  # for each row, how much it is thought to be in a conflict
+
+
 def project(
-    target: Array, blocks: Sequence[Slabs], guess: Array, rounding: float, affordable: float
+    target: Array, blocks: Sequence[Slabs], guess: Array, rounding: float, options: Options
 ) -> Nearest | Empty:
     """The point nearest to `target` that satisfies unit rows, which may have further columns.
 
@@ -51,26 +56,29 @@ def project(
     if width == size and (
         small or (min(rows, size) <= FEW_PIVOTS and not any(is_sparse(b.A) for b in blocks))
     ):
-        joined = zip(*((dense(A), lower, upper) for A, lower, upper in blocks), strict=True)
-        arrays = (np.concatenate(parts) if len(parts) > 1 else parts[0] for parts in joined)
+        arrays = [dense(blocks[0].A), *blocks[0][1:]]
+        for A, *ends in blocks[1:]:
+            arrays = list(map(np.concatenate, zip(arrays, (dense(A), *ends), strict=True)))
         found = dense_projection.project(target, *arrays, guess, rounding)
         return found if isinstance(found, Empty) else Nearest(*found)
-    return by_factors(target, blocks, guess, affordable)
+    return by_factors(target, blocks, guess, options)
 
 
 def by_factors(
-    target: Array, blocks: Sequence[Slabs], guess: Array, affordable: float
+    target: Array, blocks: Sequence[Slabs], guess: Array, options: Options
 ) -> Nearest | Empty:
-    width = max(block.A.shape[1] for block in blocks)
-    K, origins = from_slabs(blocks, width)
+    K, origins = from_slabs(blocks, max(block.A.shape[1] for block in blocks))
     problem, estimate = Projection(target, K), None
-    if affordable < math.inf and (seconds := STEPS * problem.saddle.cost) > affordable:
+    seconds, found = STEPS * problem.saddle.cost, None
+    if options.suspects is not None and seconds > 1:
+        suspects = np.abs(origins.from_rows(options.suspects)[K.n :])
+        found = prove_empty(K, problem.anchor, suspects, few=True)
+    if found is None and seconds > options.affordable:
         raise Dear(seconds)
     if guess.any() or not problem.violated:
         multipliers = origins.from_rows(guess)
-        x = problem.anchor - K.force(multipliers)
-        estimate = Estimate(x, multipliers, np.sign(multipliers))
-    found = finish(solve_affine(problem, estimate))
+        estimate = Estimate(problem.anchor - K.force(multipliers), multipliers, np.sign(multipliers))
+    found = found or finish(solve_affine(problem, estimate))
     if isinstance(found, Empty):
         weights = origins.to_rows(found.weights)
         total = float(np.abs(weights).sum())

@@ -30,7 +30,7 @@ def by_piqp(problem: AffineVI, sides: Sides, unit: float) -> tuple[Point, bool]:
     settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
     settings.eps_rel = settings.eps_duality_gap_rel = 1e-11
     settings.eps_primal_inf = settings.eps_dual_inf = 1e-8
-    settings.max_iter = int(np.clip(LONGEST / problem.saddle.cost, STEPS, 100))
+    settings.max_iter = int(np.clip(LONGEST / problem.saddle.cost, STEPS, 250))
     solver.setup(
         _columns(problem.M),
         problem(origin) / unit,

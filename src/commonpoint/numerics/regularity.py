@@ -15,7 +15,8 @@ from commonpoint.numerics.complementarity import finish, solve_affine
 from commonpoint.numerics.differences import Operator
 from commonpoint.numerics.nonlinear import Root, Working, linearised
 from commonpoint.numerics.polyhedron import Polyhedron
-from commonpoint.numerics.saddle import Singular, noise
+from commonpoint.numerics.noise import noise
+from commonpoint.numerics.saddle import Singular
 from commonpoint.numerics.solution_set import Partition, SolutionSet, is_unique, solution_set
 
 MARGIN = 1e-6  # by which a scaled matrix may fail to be monotone: it allows for single precision

@@ -19,10 +19,12 @@ from scipy.sparse.linalg import splu
 from commonpoint import deadline
 from commonpoint.arrays import DENSE, Array, Indices, Mask, Matrix, dense, is_sparse, norm, triplets
 from commonpoint.numerics.fill import factor_cost
+from commonpoint.numerics.noise import noise
 
 Solve = Callable[[Array], Array]
 SMALL = 120  # rows, up to which dense algebra beats the sparse kind's overhead
-LONG = 1500  # and from which a factorisation may keep Ctrl-C waiting
+FEW_ENTRIES = 30_000  # a sparse matrix with no more cannot fill in much
+LONG = 0.05  # seconds
 DENSE_RATE, SPARSE_RATE = 3e10, 2e9  # operations a second; estimates only rank choices
 
 
@@ -37,6 +39,7 @@ class Saddle(ABC):
     size: int
     symmetric: bool
     sparse = False
+    long = False  # a factorisation would keep Ctrl-C waiting
     careful = False  # the fast factorisation has failed once
 
     @abstractmethod
@@ -46,13 +49,14 @@ class Saddle(ABC):
     def terms(self, u: Array) -> Array:
         """The product of the entries' magnitudes with those of `u`."""
 
-    @abstractmethod
     def part(self, keep: Mask, scale: Array) -> "Saddle":
         """The rows and columns in `keep`, each times its `scale`."""
+        part = self._part(keep, scale)
+        part.long = self.long or self.cost > LONG
+        return part
 
     @abstractmethod
-    def entries(self) -> Matrix:
-        """The whole matrix, dense or sparse."""
+    def _part(self, keep: Mask, scale: Array) -> "Saddle": ...
 
     @property
     @abstractmethod
@@ -73,7 +77,7 @@ class Saddle(ABC):
         deadline.check()
         if not self.size:
             return lambda right: right
-        if self.size > LONG:
+        if self.long:
             return deadline.aside(lambda: self._factor(shift, error))
         return self._factor(shift, error)
 
@@ -98,17 +102,14 @@ def saddle(M: Matrix, A: Matrix, symmetric: bool) -> Saddle:
     m, n = A.shape
     if n + m <= SMALL:
         return _Dense(np.diag(M) if M.ndim == 1 else dense(M), dense(A), symmetric)
+    if is_sparse(M) and M.nnz <= n and np.array_equal(*triplets(M)[:2]):
+        M = M.diagonal()
     crowded = [B.ndim == 2 and not is_sparse(B) and _is_crowded(B) for B in (M, A)]
     if crowded[0] or (crowded[1] and (M.ndim == 1 or m >= n / 8)):
         return _Dense(dense(M), A, symmetric)
     (i, j, a), (k, h, b) = triplets(M), triplets(A)
     rows, columns = np.concatenate([i, k + n, h]), np.concatenate([j, h, k + n])
     return _Sparse(rows, columns, np.concatenate([a, b, b]), n, n + m, symmetric)
-
-
-def noise(size: int, draw: int = 0) -> Array:
-    """Numbers in [−1, 1] with no pattern, the same each time. A generator costs 20 µs to seed."""
-    return np.sin((1.0 + draw + np.arange(size)) ** 2 * (1.7 + draw))
 
 
 def _is_crowded(B: Array) -> bool:
@@ -121,65 +122,52 @@ class _Sparse(Saddle):
     def __init__(
         self, rows: Indices, columns: Indices, values: Array, n: int, size: int, symmetric: bool
     ) -> None:
-        self.rows, self.columns, self.values = rows, columns, values
-        self.n, self.size, self.symmetric = n, size, symmetric
+        self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
+        self.values, self.n, self.size, self.symmetric = values, n, size, symmetric
         self._ldl: qdldl.Solver | None = None
 
     def __matmul__(self, u: Array) -> Array:
-        return self._matrix @ u
+        return (self._matrix @ u).reshape(-1)
 
     def terms(self, u: Array) -> Array:
-        return self._magnitudes @ np.abs(u)
+        return (self._magnitudes @ np.abs(u)).reshape(-1)
 
-    def part(self, keep: Mask, scale: Array) -> Saddle:
-        chosen, place = keep[self.rows] & keep[self.columns], np.cumsum(keep) - 1
+    def _part(self, keep: Mask, scale: Array) -> Saddle:
+        chosen, place = keep[self.rows] & keep[self.columns], np.cumsum(keep, dtype=np.int32) - 1
         i, j = self.rows[chosen], self.columns[chosen]
         values = self.values[chosen] * scale[i] * scale[j]
         n, size = np.count_nonzero(keep[: self.n]), np.count_nonzero(keep)
         return _Sparse(place[i], place[j], values, int(n), int(size), self.symmetric)
 
-    def entries(self) -> Matrix:
-        return self._matrix
-
     @cached_property
     def cost(self) -> float:
-        operations = factor_cost(self._matrix, self.symmetric) * (1 if self.symmetric else 2)
-        return (operations + 100 * (len(self.values) + self.size)) / SPARSE_RATE
+        entries = len(self.values) + self.size
+        if entries <= FEW_ENTRIES:
+            operations = 3 * entries**2 / self.size
+        else:
+            operations = factor_cost(self._compressed(slice(None)), self.symmetric)
+        return (operations * (1 if self.symmetric else 2) + 50 * entries) / SPARSE_RATE
 
     @cached_property
     def _matrix(self) -> Matrix:
-        """In compressed columns, with a place for each entry of the diagonal."""
-        every = np.arange(self.size)
-        places = (np.concatenate([v, every]).astype(np.int32) for v in (self.rows, self.columns))
-        values = np.concatenate([self.values, np.zeros(self.size)])
-        return sparse.csc_array((values, tuple(places)), shape=(self.size, self.size))
+        return sparse.coo_array((self.values, (self.rows, self.columns)), shape=(self.size,) * 2)
 
     @cached_property
     def _magnitudes(self) -> Matrix:
-        return self._like(np.abs(self._matrix.data))
+        return sparse.coo_array((abs(self.values), self._matrix.coords), shape=(self.size,) * 2)
 
-    @cached_property
-    def _offsets(self) -> Indices:
-        """Each stored entry's row less its column."""
-        K = self._matrix
-        return K.indices - np.repeat(np.arange(self.size), np.diff(K.indptr))
-
-    def _like(self, data: Array) -> Matrix:
-        K = self._matrix
-        return sparse.csc_array((data, K.indices, K.indptr), shape=K.shape)
-
-    def _shifted(self, diagonal: Array) -> Matrix:
-        data = self._matrix.data.copy()
-        data[self._offsets == 0] += diagonal
-        return self._like(data)
+    def _compressed(self, kept: Mask | slice, diagonal: Array | float = 0.0) -> Matrix:
+        """Some entries, in compressed columns, with a place for each of the diagonal's."""
+        every = np.arange(self.size, dtype=np.int32)
+        places = tuple(np.append(v[kept], every) for v in (self.rows, self.columns))
+        values = np.append(self.values[kept], np.zeros(self.size) + diagonal)
+        return sparse.csc_matrix((values, places), shape=(self.size, self.size))
 
     @cached_property
     def _upper(self) -> tuple[Matrix, Array]:
         """The upper triangle, whose columns each end with the diagonal; and that diagonal."""
-        K, kept = self._matrix, self._offsets <= 0
-        starts = np.append(0, np.cumsum(kept)[K.indptr[1:] - 1]).astype(np.int32)
-        upper = sparse.csc_matrix((K.data[kept], K.indices[kept], starts), shape=K.shape)
-        return upper, upper.data[starts[1:] - 1]
+        upper = self._compressed(self.rows <= self.columns)
+        return upper, upper.data[upper.indptr[1:] - 1]
 
     def _fast(self, diagonal: Array) -> Solve:
         if not self.symmetric:
@@ -200,7 +188,7 @@ class _Sparse(Saddle):
 
     def _lu(self, diagonal: Array, **options: object) -> Solve:
         try:
-            return splu(self._shifted(diagonal), **options).solve
+            return splu(self._compressed(slice(None), diagonal), **options).solve
         except RuntimeError as error:
             raise Singular from error
 
@@ -220,7 +208,7 @@ class _Dense(Saddle):
     def terms(self, u: Array) -> Array:
         return self._magnitudes @ np.abs(u)
 
-    def part(self, keep: Mask, scale: Array) -> Saddle:
+    def _part(self, keep: Mask, scale: Array) -> Saddle:
         columns, rows = np.flatnonzero(keep[: self.n]), np.flatnonzero(keep[self.n :])
         right, left = scale[columns], scale[self.n + rows]
         if self.M.ndim == 1:
@@ -229,7 +217,7 @@ class _Dense(Saddle):
             M = _scaled(self.M, columns, columns, right, right)
         return _Dense(M, _scaled(self.A, rows, columns, left, right), self.symmetric)
 
-    def entries(self) -> Matrix:
+    def _full(self) -> Array:
         K, n = np.zeros((self.size, self.size)), self.n
         K[:n, :n] = np.diag(self.M) if self.M.ndim == 1 else self.M
         K[n:, :n] = dense(self.A)
@@ -296,7 +284,7 @@ class _Dense(Saddle):
             return saddle(
                 sparse.diags_array(self.M, format="csr"), sparse.csr_array(A), True
             )._pivoted(diagonal)
-        return _solver(self.entries(), diagonal, symmetric=False)
+        return _solver(self._full(), diagonal, symmetric=False)
 
 
 def dense_cost(n: int, m: int, diagonal: bool = False) -> float:

@@ -14,7 +14,7 @@ from commonpoint.arrays import Array, Indices, Matrix, Slabs, dense, is_sparse, 
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import AffineVI
 from commonpoint.numerics.polyhedron import Polyhedron
-from commonpoint.numerics.saddle import noise
+from commonpoint.numerics.noise import noise
 
 CLEAR = 10  # times its rounding error, for a slack or a multiplier to count as more than 0
 ROUNDED = 1e-13  # a smaller pivot of a scaled matrix may be the rounding error of a zero
