@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import Array, Matrix, Shape, finite, is_sparse, real
+from commonpoint.arrays import EPS, Array, Matrix, Shape, finite, is_sparse, real
+
+SINGLE = 2.0**-24
 
 
 class NotFinite(ValueError):
@@ -24,16 +26,37 @@ class Guarded:
         self.shape = shape
         self.returns = shape if returns is None else returns
         self.calls = 0
+        self.precision = EPS  # of the coarsest dtype that it has returned
+        self.values: list[Array] | None = []  # a few, while each would fit in single precision
 
     def __call__(self, x: Array, *first: Any) -> Array:
         value = self._call(x, *first)
+        if getattr(value, "dtype", None) != np.float64:
+            self.precision = max(self.precision, _precision(value))
         answer = real(value, f"the value of {self.what}")
         if answer.shape != self.returns and not answer.size == np.prod(self.returns) == 1:
             raise ValueError(f"{self.what} returned shape {answer.shape}, not {self.returns}.")
         try:
-            return finite(answer, f"{self.what}'s value").flatten()
+            answer = finite(answer, f"{self.what}'s value").flatten()
         except ValueError as error:
             raise NotFinite(str(error)) from None
+        if self.values is not None:
+            self._watch_digits(x, answer)
+        return answer
+
+    def precision_at_worst(self) -> float:
+        """It may be single if no value has shown more digits, though their arguments had them."""
+        return max(self.precision, SINGLE) if self.values else self.precision
+
+    def _watch_digits(self, x: Array, answer: Array) -> None:
+        """Single precision that was cast back shows as an entry that varies in 24 bits only."""
+        assert self.values is not None
+        if (answer.view(np.uint64) << 35).any():
+            self.values = None
+        elif (x.view(np.uint64) << 35).any() and (answer.view(np.uint64) << 24).any():
+            self.values = [*self.values[-2:], answer]
+            if len(self.values) == 3 and np.diff(np.sort(self.values, axis=0), axis=0).all(0).any():
+                self.precision, self.values = max(self.precision, SINGLE), None
 
     def _call(self, x: Array, *first: Any) -> Any:
         self.calls += 1
@@ -42,6 +65,11 @@ class Guarded:
         except (Exception, SystemExit) as error:
             kind = NotFinite if isinstance(error, OverflowError) else ValueError
             raise kind(f"{self.what} raised {type(error).__name__}: {error}") from error
+
+
+def _precision(value: Any) -> float:
+    dtype = getattr(value[0] if isinstance(value, list | tuple) and value else value, "dtype", None)
+    return float(np.finfo(dtype).eps) / 2 if dtype in (np.float32, np.float16) else EPS
 
 
 class GuardedMatrix(Guarded):

@@ -5,21 +5,21 @@ from functools import cached_property
 import numpy as np
 
 from commonpoint import deadline
-from commonpoint.arrays import Array, Shape, norm
+from commonpoint.acceptance import INNER_ACCEPTABLE, INNER_AIM
+from commonpoint.arrays import EPS, Array, Shape, norm
 from commonpoint.errors import EmptyMember, InnerStall
 from commonpoint.execution.executor import InProcess
+from commonpoint.members.part import Trust
 from commonpoint.members.single import Level
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Saved, Task
 from commonpoint.methods.cuts import CuttingPlanes
-from commonpoint.methods.measure import Residual
+from commonpoint.methods.measure import Precision, Residual
 from commonpoint.methods.smooth import onto_smooth
 from commonpoint.problem import Problem
 from commonpoint.sets.base import ConvexSet
 from commonpoint.sets.custom import Sublevel
 from commonpoint.space import Space
-
-AIM, ACCEPTABLE = 1e-14, 1e-9  # relative residuals
 
 
 class InnerProjection:
@@ -28,6 +28,7 @@ class InnerProjection:
     def __init__(self, members: list[ConvexSet], shape: Shape, weights: Array | None) -> None:
         self.problem = Problem(members)
         self.space = Space(shape, weights)
+        self.precision = EPS
         self.warm: Saved = {}  # the rows that were held last time, and their multipliers
         # The dual method would project onto a sublevel set, and so call itself.
         self.method = CuttingPlanes() if any(isinstance(m, Sublevel) for m in members) else Auto()
@@ -51,25 +52,28 @@ class InnerProjection:
         return x if found is start else self.space.outward(found)
 
     def _solve(self, start: Array) -> Array:
-        task = Task(self.problem, self.space, self.executor, start, AIM, nearest=True)
+        task = Task(start, INNER_AIM, self.problem, self.space, self.executor, nearest=True)
+        task.settle_for(self.precision)
         best, least = start, np.inf
         try:
             for nit, iterate in enumerate(self.method._iterates(task, self.warm)):
                 deadline.check()
-                residual = iterate.worst.residual
+                if not nit and (precision := self.executor.round(Precision())) > self.precision:
+                    self.precision, self.executor.trust = precision, Trust(precision)
+                    return self._solve(start)
+                x, residual, evidence = iterate.x, iterate.worst.residual, iterate.evidence
                 if residual < least:
-                    best, least = iterate.x, residual
-                done = iterate.optimal and (
-                    iterate.error is not None or residual <= 16 * task.rounding(iterate.x)
-                )
+                    best, least = x, residual
+                done = evidence is not None and evidence.error <= task.allowance(x)
+                done = done and (residual <= 16 * task.rounding(x) or evidence.exact)
                 if done and nit and iterate.saved.get("complete"):
                     stale = ("x", "slack", "error")
                     self.warm = {k: v for k, v in iterate.saved.items() if k not in stale}
                 if done or nit > 10_000:
-                    best, least = iterate.x, residual
+                    best, least = x, residual
                     break
         except Infeasible:
             raise EmptyMember("its sets have no common point") from None
-        if least > ACCEPTABLE * (task.length(best) + task.start_size):
+        if least > max(INNER_ACCEPTABLE, 10 * task.tol) * (task.length(best) + task.start_size):
             raise InnerStall(f"the projection onto its set stalled at a residual of {least:.1e}.")
         return best

@@ -1,5 +1,6 @@
 """What a solve returns, and what a callback sees on the way."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -59,6 +60,8 @@ class Result:
         multipliers: If converged, by place such as "sets[0]" or "vis[0].set[1]": a number for each
             row of a `Linear` or entry of a `Box`, positive at an upper bound and negative at a
             lower. Only a problem of such sets alone, and an inequality on such sets, has them.
+        error: An estimate of the distance from `x` to the answer, or with `nearest=False` to some
+            solution. NaN if there is none.
     """
 
     x: Array
@@ -79,6 +82,7 @@ class Result:
     parallel_time: float | None = None
     speedup_note: str = ""
     multipliers: dict[str, Array] = field(default_factory=dict)
+    error: float = math.nan
 
     @property
     def success(self) -> bool:

@@ -4,21 +4,22 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from commonpoint import deadline
+from commonpoint.acceptance import NOTICEABLE_NOISE, WORST_PRECISION
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import BrokenPromise, EmptyMember, InnerStall, MemberError, NoWorkers
 from commonpoint.history import History
+from commonpoint.judge import Judge, measured, solution
 from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods import prices
 from commonpoint.methods.auto import Auto
-from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task
-from commonpoint.methods.measure import Evaluations, Residual
+from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task, concluding
+from commonpoint.methods.measure import Evaluations, Noise, Precision
 from commonpoint.monitor.audience import Audience
 from commonpoint.monitor.events import Tick
 from commonpoint.names import Names
@@ -58,6 +59,7 @@ class Run:
             self.nit, self.history, self.latest = checkpoint.stored
         self.best = self.answer = self.latest
         self.earlier = self.history.rows[-1][1] if self.history.rows else 0.0  # seconds
+        self.opening = True  # no iterate has come yet
         self.stall = ""  # why the method gave up
         self.reachable = False  # the members can be asked
         self.evidence: dict[str, Any] = {}
@@ -109,17 +111,15 @@ class Run:
     def _attempts(self) -> tuple[Status, str]:
         """Any solution will do even from a member that breaks its promise, since it is verified."""
         try:
-            return self._loop(self.latest.saved)
+            return self._at_its_precision(self.latest.saved)
         except BrokenPromise as error:
             if self.task.nearest:
-                remedy = "If any solution will do, pass nearest=False."
-                error.args = (f"{error} {remedy}",)
+                error.args = (f"{error} If any solution will do, pass nearest=False.",)
                 raise
             broken = error
-        self.task.executor.lenient = True
-        self.nit += bool(self.history.rows)
+        self.task.executor.trust = self.task.executor.trust._replace(lenient=True)
         try:
-            status, message = self._loop({})
+            status, message = self._at_its_precision({})
         except (Infeasible, MemberError):
             raise broken from None
         if status is Status.STALLED or (status is Status.MAX_ITER and self.max_iter is None):
@@ -130,6 +130,37 @@ class Run:
             message = f"{message} {warning}"
         return status, message
 
+    def _at_its_precision(self, saved: Saved) -> tuple[Status, str]:
+        """Noise that no dtype announces looks like a stall or a conflict, so rule it out."""
+        try:
+            status, message = self._loop(saved)
+        except (Infeasible, InnerStall):
+            if not self._is_noisier():
+                raise
+        else:
+            if status is not Status.STALLED or not self._is_noisier():
+                return status, message
+        return self._loop({})
+
+    def _is_noisier(self) -> bool:
+        task, x = self.task, self.best.x
+        if not task.tol or not task.cards(*Noise.kinds):
+            return False
+        if self._settle_for(task.executor.round(Precision(suspicious=True))):
+            return True
+        with suppress(MemberError, EmptyMember):  # the run itself did not go to these points
+            found = task.executor.round(Noise(x, task.length(x)))
+            return found > max(NOTICEABLE_NOISE, 10 * task.precision) and self._settle_for(found)
+        return False
+
+    def _settle_for(self, precision: float) -> bool:
+        task = self.task
+        if not task.precision < precision <= WORST_PRECISION:
+            return False
+        task.settle_for(precision)
+        task.executor.trust = task.executor.trust._replace(precision=precision)
+        return True
+
     def _out_of_time(self) -> tuple[Status, str]:
         seconds = perf_counter() - self.began
         return Status.TIME_LIMIT, f"Stopped after {seconds:.3g} s; raise time_limit to go on."
@@ -137,18 +168,18 @@ class Run:
     def _loop(self, saved: Saved) -> tuple[Status, str]:
         task, history, watch = self.task, self.history, self.task.executor.stopwatch
         max_iter = self.method._default_max_iter(task) if self.max_iter is None else self.max_iter
-        first, reported = self.nit, -math.inf
-        bias = 1.0  # by how much the method has been found to understate the residual
-        if watch is not None:
+        judge, reported, opening = Judge(task), -math.inf, self.opening
+        if watch is not None and opening:
             watch.start()
-        for nit, iterate in enumerate(self._iterates(saved), first):
-            self.nit, self.latest, self.answer = nit, iterate, iterate
+        for nit, iterate in enumerate(self._iterates(saved), self.nit + (not opening)):
+            if iterate.method != self.latest.method or self.latest.last:
+                judge.restart()
+            self.nit, self.latest, self.answer, self.opening = nit, iterate, iterate, False
             x, residual, now = iterate.x, iterate.worst.residual, perf_counter() - self.began
             distance = norm(x - task.x0)
             history.add((nit, self.earlier + now, residual, distance))
-            if nit == first:
-                # A run that wanders off must not loosen its own tolerance by making ‖x‖ large.
-                task.horizon = 1e3 * (task.start_size + distance + history.rows[0][2]) or math.inf
+            if opening:
+                task.set_horizon(x, history.rows[0][2])
             if not residual >= self.best.worst.residual:
                 self.best = iterate
             if watch is not None:
@@ -158,16 +189,12 @@ class Run:
                 self._report(distance)
             if self.checkpoint is not None and self.checkpoint.due():
                 self.checkpoint.save(nit, history, iterate)
-            stop = self.callback is not None and nit > first and self._call_back(distance)
+            stop = self.callback is not None and not opening and self._call_back(distance)
+            opening = False
 
-            interim = iterate.error is not None and not np.isfinite(iterate.error).all()
-            if task.tol and not interim and (iterate.optimal or not task.nearest):
-                threshold = task.tol * task.scale(x, distance)
-                if residual * bias <= threshold:
-                    if (measured := self._measure()) <= threshold:
-                        message = f"The residual is {measured:.2g}, within tolerance."
-                        return Status.CONVERGED, message
-                    bias = measured / residual if residual else bias
+            if task.tol and (answer := judge.accepted(iterate, distance)):
+                self.answer = answer
+                return Status.CONVERGED, self._verdict()
             if stop:
                 return Status.INTERRUPTED, "The callback ended the run."
             if nit >= max_iter:
@@ -177,19 +204,29 @@ class Run:
         return Status.STALLED, f"No further progress: {self.stall}."
 
     def _iterates(self, saved: Saved) -> Iterator[Iterate]:
-        self.stall = (yield from self.method._iterates(self.task, saved)).reason
-        while not self.task.tol and self.max_iter is not None:  # a count was asked for
-            x = self.best.x
-            worst = self.task.executor.round(Residual(x, self.task.length(x)))
-            yield self.best._replace(worst=worst, exact=True)
+        task = self.task
+        iterates = concluding(self.method._iterates(task, saved))
+        first = next(iterates)
+        if task.cards(*Precision.kinds) and self._settle_for(task.executor.round(Precision())):
+            iterates = concluding(self.method._iterates(task, saved))
+            first = next(iterates)
+        yield first
+        self.stall = (yield from iterates).reason
+        while not task.tol and self.max_iter is not None:  # a count was asked for
+            yield measured(task, self.best._replace(exact=False))
 
-    def _measure(self) -> float:
-        """The residual of the answer, never taken on a method's word."""
-        if not self.answer.exact:
-            x = self.answer.x
-            worst = self.task.executor.round(Residual(x, self.task.length(x)))
-            self.answer = self.answer._replace(worst=worst, exact=True)
-        return self.answer.worst.residual
+    def _verdict(self) -> str:
+        task, answer = self.task, self.answer
+        message = f"The residual is {answer.worst.residual:.2g}, within tolerance."
+        if task.tol > task.asked:
+            kind = "single precision" if 1e-8 < task.precision < 1e-6 else "limited precision"
+            message = (
+                f"The residual is {answer.worst.residual:.2g}. A function has {kind} "
+                f"({task.precision:.0e}), so the tolerance was raised to {task.tol:.0e}."
+            )
+        if answer.evidence and answer.evidence.total > 2 * task.allowance(answer.x, final=True):
+            message += f" Rounding leaves x uncertain by {answer.evidence.total:.0e}."
+        return message
 
     def _point(self) -> Array:
         """The answer in the user's coordinates. Entries that never moved are the start's own."""
@@ -211,7 +248,7 @@ class Run:
             elapsed=perf_counter() - self.began,
             method=self.answer.method,
             residual=float(residual),
-            threshold=self.task.tol * self.task.scale(self.answer.x, distance),
+            threshold=self.task.threshold(self.answer.x, distance),
             distance=distance,
             furthest=self.names.of(ref),
             timing=None if watch is None else watch.timing(),
@@ -223,8 +260,7 @@ class Run:
         if not prices.has_priced_sets(task):
             return prices.of_inequalities(task, answer.x)
         if answer.prices is None and task.nearest:  # its method works without them
-            again = replace(task, guess=answer.x, prices=None)
-            answer = next((each for each in Auto()._iterates(again, {}) if each.optimal), answer)
+            answer = solution(task.varied(task.x0, guess=answer.x), Auto()) or answer
         return {} if answer.prices is None else prices.of_sets(task, answer.prices())
 
     def _result(self, status: Status, message: str) -> Result:
@@ -241,12 +277,14 @@ class Run:
                 suppress(KeyboardInterrupt, NoWorkers, EmptyMember, InnerStall, deadline.OutOfTime),
                 deadline.within(2 * GRACE if late else math.inf),
             ):
-                self._measure()
+                self.answer = measured(self.task, self.answer)
                 if status is Status.CONVERGED:
                     self.evidence["multipliers"] = self._multipliers()
-                if self.task.cards("set", "sublevel", "vi", "map"):
-                    evaluations = executor.round(Evaluations())
+                if self.task.cards(*Evaluations.kinds):
+                    evaluations = int(executor.round(Evaluations()))
         distance = norm(self.answer.x - self.task.x0)
+        evidence = self.answer.evidence
+        error = evidence.total if evidence and status is not Status.INFEASIBLE else math.inf
         if self.audience and self.history.rows:
             self._report(distance)
         return Result(
@@ -256,6 +294,7 @@ class Run:
             nit=self.nit,
             residual=float(self.answer.worst.residual),
             distance=distance,
+            error=error if error < math.inf else math.nan,
             method=self.answer.method,
             history=self.history.columns(),
             time=perf_counter() - self.began,

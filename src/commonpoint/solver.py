@@ -84,7 +84,7 @@ def solve(
         from commonpoint.execution.cluster import OnCluster
 
         executor = OnCluster(problem, space, client, patience, time_limit)
-    task = Task(problem, space, executor, space.inward(start.flatten()), tol, bool(nearest))
+    task = Task(space.inward(start.flatten()), tol, problem, space, executor, bool(nearest))
     if guess is not None:
         task.guess = space.inward(spread(finite(guess, "guess"), start.shape, "guess"))
     keeper = None

@@ -64,7 +64,7 @@ class OnCluster(Executor):
 
     def _until_done(self, query: Query[Any], begin: Callable[[], "_Attempt"]) -> Any:
         self.rounds += 1
-        query.lenient = self.lenient
+        query.trust = self.trust
         with self._hurrying_after_an_interrupt():
             while True:
                 if self.placement.settle():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from commonpoint.arrays import Array
 from commonpoint.errors import blame
-from commonpoint.members.part import Card, Kind, Part, Worst
+from commonpoint.members.part import Card, Kind, Part, Trust, Worst
 from commonpoint.members.pieces import cut_up, prepare
 from commonpoint.problem import Problem
 from commonpoint.space import Space
@@ -23,7 +23,7 @@ class Query(ABC, Generic[Answer]):
 
     kinds: ClassVar[frozenset[Kind] | None] = None  # the parts that it is for; None for all
     steady: ClassVar[bool] = True  # every round of this kind is about as much work
-    lenient = False  # operators and maps are no longer held to their promises
+    trust = Trust()
 
     @abstractmethod
     def ask(self, part: Any, own: Any) -> Answer: ...
@@ -39,8 +39,8 @@ class Query(ABC, Generic[Answer]):
         for part in parts:
             if self.kinds is None or part.kind in self.kinds:
                 try:
-                    if self.lenient and not part.lenient:
-                        part.excuse()
+                    if part.trust != self.trust:
+                        part.adopt(self.trust)
                     answer = self.ask(part, own.get(part.key))
                 except Exception as error:
                     raise blame(error, part.name, part.ref) from (error.__cause__ or error)
@@ -69,7 +69,7 @@ class Executor(ABC):
     rounds = 0
     threads = 1
     latency = 0.0  # about the seconds that a round takes with no work in it
-    lenient = False  # as for a query
+    trust = Trust()
     stopwatch: "Stopwatch | None" = None
 
     @abstractmethod
@@ -107,7 +107,7 @@ class InProcess(Executor):
 
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
         self.rounds += 1
-        query.lenient = self.lenient
+        query.trust = self.trust
         return query.merge(query.answers(self.parts, own or {}))
 
     def share(self, query: Query[Answer], key: int, shares: Sequence[Any]) -> list[Answer]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from commonpoint.arrays import Array, Matrix, Slabs, is_sparse
 from commonpoint.errors import BrokenPromise, EmptyMember
+from commonpoint.members.part import Trust
 from commonpoint.numerics import complementarity
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import AffineVI
@@ -84,7 +85,7 @@ class Equilibrium:
 
     def __init__(self, statement: Statement) -> None:
         self.statement, self.size = statement, statement.size
-        self.lenient = False
+        self.trust = Trust()
         self.ticket = -1
         self.multipliers: Array | None = None  # of the latest solution, by constraint of K
         self.root: tuple[Operator, Root] | None = None
@@ -115,7 +116,9 @@ class Equilibrium:
             return math.inf
         return 1e-3 + self.size * CALL + dense_cost(K.n, 0 if is_sparse(K.A) else K.m)
 
-    def advance(self, order: Order) -> Report:
+    def advance(self, order: Order, trust: Trust) -> Report:
+        if trust != self.trust:
+            self.trust, self.root = trust, None
         if order.ticket != self.ticket:  # or else the round is being repeated
             values = order.values
             if order.last != self.ticket or order.last < 0:
@@ -146,7 +149,7 @@ class Equilibrium:
             return (yield from self._solve_function(start, order))
         problem = self.affine
         problem.anchor = start
-        if not self.lenient and not self._is_monotone(problem):
+        if not self.trust.lenient and not self._is_monotone(problem):
             raise BrokenPromise("the operator is not monotone: M + Mᵀ has a negative eigenvalue.")
         guess = None if order.guess is None else estimate_at(problem, self._lifted(order.guess))
         steps = complementarity.solve_affine(problem, guess, order.point)
@@ -174,7 +177,7 @@ class Equilibrium:
         )
         if f is None:
             return Ended("no point was found inside its set")
-        chart, size = f.chart, self.size
+        chart, size, f.precision = f.chart, self.size, self.trust.precision
         if not chart.K.n:
             x = chart.point(chart.centre)[:size]
             return Solved(x, 0 * x, SolutionSet.of_one(x), exact=True)

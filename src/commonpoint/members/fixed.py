@@ -1,12 +1,13 @@
 """Fixed-point maps."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 from commonpoint.arrays import Array, norm, number
 from commonpoint.calls import Guarded
 from commonpoint.maps import FixedPoint
 from commonpoint.members.equilibrium import Equilibrium, Statement
-from commonpoint.members.part import Card, Part, Pull, Worst, rounding
+from commonpoint.members.part import Card, Part, Pull, Trust, Worst
 from commonpoint.members.witness import Witness
 from commonpoint.space import Space
 
@@ -34,10 +35,13 @@ class Map(Part):
         card = card._replace(structure="" if asymptotic else "function")
         return card._replace(kappa=self.given.kappa, asymptotic=asymptotic, repeated=repeated)
 
-    def excuse(self) -> None:
-        super().excuse()
+    def adopt(self, trust: Trust) -> None:
+        super().adopt(trust)
         witness = self.apply if isinstance(self.apply, Witness) else self._high_power
-        witness.lenient = True
+        witness.lenient = trust.lenient
+
+    def residuals(self, x: Array, length: float) -> Callable[[Array], Array]:
+        return lambda point: point - self.apply(point)
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
@@ -82,7 +86,7 @@ class Map(Part):
             image = (high + self.apply(high)) / 2
         vector = (1 - self.given.kappa) / 2 * (x - image)
         proved = self.given.k is None or self._high_power.k <= 1 + 1e-14
-        return Pull(worst, vector, vector @ vector if proved else 0.0, rounding(x))
+        return Pull(worst, vector, vector @ vector if proved else 0.0, self.rounding(x))
 
     @cached_property
     def _high_power(self) -> Witness:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.errors import BrokenPromise
-from commonpoint.members.witness import NOISE
+from commonpoint.members.part import Trust
 from commonpoint.sets.base import Projector
 from commonpoint.space import Space
 
@@ -27,7 +28,7 @@ class Gauge:
     ) -> None:
         self.operator, self.projector, self.space = operator, projector, space
         self.hiss = 0.0  # values this small have proved to be rounding error
-        self.lenient = False  # A is known not to be monotone
+        self.trust = Trust()
 
     def project(self, x: Array) -> Array:
         return self.space.inward(self.projector(self.space.outward(x)))
@@ -68,11 +69,12 @@ class Gauge:
         apart, change = a.point - b.point, a.value - b.value
         distance, size = norm(apart), magnitude(change)
         reach = norm(a.point) + distance + 1e-130  # below that, squares underflow
-        if distance <= 1e3 * EPS * reach or size <= 1e3 * EPS * (value := magnitude(a.value)):
+        coarse = max(1e3 * EPS, 100 * self.trust.precision)
+        if distance <= coarse * reach or size <= coarse * (value := magnitude(a.value)):
             return 0.0
         slope = size / distance
-        doubt = NOISE * (value + slope * reach) + 2 * self.hiss
-        if (product := apart @ change) >= -doubt * distance or self.lenient:
+        doubt = PROMISE_MARGIN * (value + slope * reach) + 2 * self.hiss
+        if (product := apart @ change) >= -doubt * distance or self.trust.lenient:
             return slope
         if distance <= 1e-5 * reach or self._is_noise(b, a) or self._is_noise(a, b):
             return 0.0

@@ -1,17 +1,18 @@
 """Variational inequalities."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import EPS, Array, Matrix, is_sparse, norm
+from commonpoint.arrays import Array, Matrix, is_sparse, norm
 from commonpoint.calls import Guarded, GuardedMatrix
 from commonpoint.members.equilibrium import Equilibrium, Statement
 from commonpoint.members.gauge import SHARE, Gauge, Sample, magnitude
-from commonpoint.members.part import Card, Part, Pull, Worst
+from commonpoint.members.part import Card, Part, Pull, Trust, Worst
 from commonpoint.numerics.balancing import balance_by_probes, balance_matrix
 from commonpoint.numerics.extragradient import Epoch, extragradient
 from commonpoint.numerics.multipliers import balance
@@ -40,6 +41,7 @@ class Inequality(Part):
         self.gauge = Gauge(operator, given.set._projector(space.shape, space.weights), space)
         self.slabs = given.set._slabs(space.shape)
         self._stretched: tuple[Array, Inequality] | None = None
+        self.step = 0.0  # of the last residual that was measured
         self.latest: Sample | None = None  # only to measure slopes against
 
     def card(self) -> Card:
@@ -53,9 +55,24 @@ class Inequality(Part):
             card = card._replace(structure="jacobian" if self.given.jacobian else "function")
         return card if self.slabs is not None else card._replace(structure="")
 
-    def excuse(self) -> None:
-        super().excuse()
-        self.gauge.lenient = True
+    def adopt(self, trust: Trust) -> None:
+        super().adopt(trust)
+        self.gauge.trust = trust
+
+    def dtype_precision(self) -> float:
+        return max(super().dtype_precision(), getattr(self.gauge.projector, "precision", 0.0))
+
+    def residuals(self, x: Array, length: float) -> Callable[[Array], Array]:
+        gauge = self.gauge
+        step = self.step or gauge.find_step(gauge.at_projection(x), length)
+
+        def natural(point: Array) -> Array:
+            shift = step * gauge.at_projection(point).value
+            # Where K leaves an entry alone, this keeps a shift that is lost beside the entry.
+            moved = self.space.outward(point - shift)
+            return shift + self.space.inward(moved - gauge.projector(moved))
+
+        return natural
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
@@ -88,7 +105,9 @@ class Inequality(Part):
         """Multipliers that happen to fit bound the residual, and save projections onto rows."""
         if (bound := self._certified(x, length)) is not None:
             return Worst(bound, self.ref)
-        return super().worst(x, length)
+        pull = self.pull(x, length, 0.0)
+        self.step = pull.step
+        return pull.worst
 
     def rough_worst(self, x: Array, length: float) -> Worst:
         if self.slabs is None or not _is_nested(self.given.set):
@@ -164,7 +183,7 @@ class Inequality(Part):
         if extra is not None:
             shift += extra
         vector = x - self.gauge.project(x - shift)
-        noise = 2 * EPS * (norm(x) + norm(shift))
+        noise = 2 * self.trust.precision * (norm(x) + norm(shift))
         return Pull(Worst(norm(vector), self.ref), vector, 0.0, noise, step)
 
     def extragradient(
@@ -184,7 +203,13 @@ class Inequality(Part):
         latest, average = (
             norm(e.point - gauge.project(e.point - s)) for e, s in zip(ends, shifts, strict=True)
         )
-        return epoch, stride, latest, average, 2 * EPS * (norm(epoch.x) + norm(shifts[0]))
+        return (
+            epoch,
+            stride,
+            latest,
+            average,
+            2 * self.trust.precision * (norm(epoch.x) + norm(shifts[0])),
+        )
 
     def balancing(self, x: Array, length: float) -> Array | None:
         """A stretch of the coordinates that evens out the operator, if one is needed and allowed.
@@ -215,7 +240,7 @@ class Inequality(Part):
             projector = self.given.set._projector(space.shape, twin.space.weights)
             twin.gauge, twin.latest = Gauge(lambda x: A(x) / metric, projector, twin.space), None
             self._stretched = stretch, twin
-        self._stretched[1].gauge.lenient = self.lenient
+        self._stretched[1].adopt(self.trust)
         return self._stretched[1]
 
     def _pull(self, x: Array, length: float, step: float, project_again: bool) -> Pull:
@@ -236,7 +261,14 @@ class Inequality(Part):
             vector = x - z
         worst = Worst(max(norm(move), norm(here.point - there.point) / SHARE), self.ref)
         force = step * magnitude(here.value)
-        return Pull(worst, vector, max(depth, 0.0), 2 * EPS * (norm(x) + force), step, force)
+        return Pull(
+            worst,
+            vector,
+            max(depth, 0.0),
+            2 * self.trust.precision * (norm(x) + force),
+            step,
+            force,
+        )
 
 
 def _is_nested(convex: ConvexSet) -> bool:

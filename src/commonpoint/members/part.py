@@ -1,7 +1,7 @@
 """What a prepared member can be asked, and the forms of its answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +13,13 @@ Kind = Literal["rows", "balls", "set", "sublevel", "vi", "map"]
 Structure = Literal["", "matrix", "jacobian", "function"]
 Ref = tuple[int, int]  # a member's place in sets + vis + maps, and a row of it or -1
 NOBODY: Ref = (-1, -1)
+
+
+class Trust(NamedTuple):
+    """What a run has learnt of the user's functions."""
+
+    precision: float = EPS
+    lenient: bool = False  # operators and maps are no longer held to their promises
 
 
 class Card(NamedTuple):
@@ -106,14 +113,24 @@ class Part(ABC):
     ref: Ref
     given: Any  # the member, unless it is a family
     functions: Sequence[Guarded] = ()
-    lenient = False
+    trust = Trust()
 
     def card(self) -> Card:
         return Card(self.key, self.ref[0], self.kind)
 
-    def excuse(self) -> None:
-        """Stop holding an operator to monotonicity, or a map to its κ."""
-        self.lenient = True
+    def adopt(self, trust: Trust) -> None:
+        self.trust = trust
+
+    def dtype_precision(self) -> float:
+        return max((function.precision for function in self.functions), default=EPS)
+
+    def rounding(self, x: Array) -> float:
+        """How far rounding may move a point that a user's function computes from `x`."""
+        return 2 * self.trust.precision * norm(x)
+
+    def residuals(self, x: Array, length: float) -> Callable[[Array], Array]:
+        """For points near `x`, a vector that is 0 exactly where the member holds."""
+        return lambda point: self.pull(point, length, 0.0).vector
 
     @abstractmethod
     def pull(self, x: Array, length: float, step: float) -> Pull: ...

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import Array, Indices, norm
 from commonpoint.calls import Guarded
 from commonpoint.errors import EmptyMember
@@ -18,7 +19,6 @@ from commonpoint.members.part import (
     Pull,
     SetPart,
     Worst,
-    rounding,
 )
 from commonpoint.members.rows import Rows
 from commonpoint.members.witness import Witness
@@ -36,7 +36,7 @@ class Projected(SetPart):
     def __init__(self, convex: ConvexSet, space: Space) -> None:
         self.given, self.space = convex, space
         projector = convex._projector(space.shape, space.weights)
-        self.project = space.carry(projector)
+        self.projector, self.project = projector, space.carry(projector)
         if isinstance(projector, Guarded):
             self.functions = [projector]
             self.project = Witness.of_projection(self.project, space.weights is not None)
@@ -49,6 +49,9 @@ class Projected(SetPart):
         A = self.sides[0]
         return card._replace(rows=A.shape[0], numbers=A.size, priced=isinstance(self.given, Box))
 
+    def dtype_precision(self) -> float:
+        return max(super().dtype_precision(), getattr(self.projector, "precision", 0.0))
+
     def prices(self, rows: Indices, amounts: Array) -> Array:
         return self._polyhedron.prices(rows, amounts)
 
@@ -58,29 +61,32 @@ class Projected(SetPart):
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
         size = norm(vector := x - self.project(x))
-        return Pull(Worst(size, self.ref), vector, size**2, rounding(x) if size else 0.0)
+        return Pull(Worst(size, self.ref), vector, size**2, self.rounding(x) if size else 0.0)
 
     def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
         worst, nearest = self.furthest(x)
         if self.sides is not None:
             return self._polyhedron.offer(x, length, step, count)._replace(worst=worst)
-        if worst.residual <= rounding(x):
+        if worst.residual <= self.rounding(x):
             return Offer(worst)
         # Close to the set, x − P(x) is mostly rounding error. Stepping back gives a true normal.
-        if worst.residual < (back := 1e-4 * length):
+        if worst.residual < (back := max(1e-4, self.trust.precision**0.25) * length):
             x = nearest + back / worst.residual * (x - nearest)
             nearest = self.project(x)
         if (size := norm(x - nearest)) <= 1e-3 * back:
             return Offer(worst)
         normal = (x - nearest) / size
-        upper = normal.dot(nearest) + rounding(x)
-        return Offer(worst, Cuts.one(normal, upper, rounding(x) / size, self.ref))
+        upper = normal.dot(nearest) + self.rounding(x)
+        return Offer(worst, Cuts.one(normal, upper, self.rounding(x) / size, self.ref))
 
     def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
         shifted = x + y / step
         nearest = self.project(shifted)
-        y = step * (shifted - nearest)
-        return Multiplier(Worst(norm(x - nearest), self.ref), y, y)
+        gap = x - nearest
+        # The rounding error of a large entry would drown what remains to be done in small ones.
+        gap[np.abs(gap) <= 2 * self.trust.precision * np.abs(x)] = 0.0
+        y = y + step * gap
+        return Multiplier(Worst(norm(gap), self.ref), y, y)
 
     @cached_property
     def _polyhedron(self) -> Rows:
@@ -114,7 +120,7 @@ class Level(Projected):
         if (tangent := self.tangent_at(x, value)) is None:
             raise EmptyMember(f"the least value of f is {value:.3g}, above 0")
         normal, distance = tangent
-        return Pull(Worst(distance, self.ref), distance * normal, distance**2, rounding(x))
+        return Pull(Worst(distance, self.ref), distance * normal, distance**2, self.rounding(x))
 
     def tangent_at(self, x: Array, value: float | None = None) -> tuple[Array, float] | None:
         """The half-space's unit normal, and how far outside it x lies. None at a minimum of f."""
@@ -144,7 +150,9 @@ class Level(Projected):
             return value
         at, height, slope = self.tangent
         below = height + slope @ (x - at) - value
-        if below > 1e-6 * (abs(height) + abs(value) + norm(slope) * (1 + norm(x) + norm(at))):
+        if below > PROMISE_MARGIN * (
+            abs(height) + abs(value) + norm(slope) * (1 + norm(x) + norm(at))
+        ):
             raise ValueError(
                 f"f is not convex, or the subgradient is wrong: f lies {below:.3g} below a tangent."
             )

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 
+from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import BrokenPromise
-
-# Generous, so that a function computed in single precision is not accused.
-NOISE = 1e-6
 
 
 class Witness:
@@ -37,7 +35,7 @@ class Witness:
             excess = after - self.k * before - self.kappa * rest.dot(rest)
             if excess > 0:
                 span = before**0.5 + after**0.5
-                if excess > NOISE * span * (span + norm(x) + norm(image)) + 1e-24:
+                if excess > PROMISE_MARGIN * span * (span + norm(x) + norm(image)) + 1e-24:
                     raise (BrokenPromise if self.kappa >= 0 else ValueError)(
                         f"{self.complaint}: it sends two points {before**0.5:.6g} apart "
                         f"to points {after**0.5:.6g} apart."

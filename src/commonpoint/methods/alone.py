@@ -5,15 +5,17 @@ from collections.abc import Generator, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from commonpoint import acceptance
+import numpy as np
+
+from commonpoint.acceptance import PATH_DRIFT, Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import Pull, Worst
 from commonpoint.methods.base import Iterate, Patience, Saved, Task
 from commonpoint.numerics.extragradient import Epoch, Restarts
-from commonpoint.numerics.roots import RootFinder
 from commonpoint.numerics.noise import noise
+from commonpoint.numerics.roots import RootFinder
 
 EPSILON = 1e-6  # of the operator's Lipschitz constant, in the test of nearness
 NAME = "path"
@@ -39,6 +41,7 @@ class Alone:
         self.step = float(saved.get("step", 0.0))
         self.slow = bool(saved.get("slow", False))  # Anderson's method has failed
         self.error = math.inf
+        self.left: Array | float = 0.0  # of the residual, where the last search ended
 
     def find(self, final: bool) -> Generator[Iterate, None, bool]:
         """Move `x` to a solution. If that is `final`, offer it as the answer."""
@@ -80,20 +83,28 @@ class Alone:
                 y, self.x = self.x, x
                 if not solved:
                     return False
-            if norm(self._in(y - begin)) > 10 * self._precision(v):
+            if norm(self._in(y - begin)) > PATH_DRIFT / 4 * self._precision(v):
                 return False
-        self.error = error
+            error += 2 * norm(self._in(y - begin))
+        self.error = error + self._precision(v) / 4
         return True
 
     def answer(self) -> Iterate:
         pull = self.task.executor.round(self._ask(self._in(self.x), None))
-        return self._iterate(self.x, pull.worst, self.error)._replace(optimal=True)
+        iterate = self._iterate(self.x, pull.worst, self.error, final=True)
+        assert iterate.evidence is not None
+        off_path = self._out(self.left / EPSILON + 0 * self.x)
+        return iterate._replace(evidence=iterate.evidence._replace(entries=off_path))
 
     def _anderson(
         self, pull: Tikhonov | None, final: bool, memory: int = 32, rounds: int = 150
     ) -> Generator[Iterate, None, bool]:
         v = first = self._in(self.x)
-        finder, patience, quiet = RootFinder(v.size, memory), Patience(rounds, float(rounds > 30)), 0
+        finder, patience, quiet = (
+            RootFinder(v.size, memory),
+            Patience(rounds, float(rounds > 30)),
+            0,
+        )
         while True:
             found: Pull = self.task.executor.round(self._ask(v, pull))
             size, length = found.worst.residual, self._length(v)
@@ -103,12 +114,14 @@ class Alone:
                     self.step = found.step
                     finder.anderson.forget()
             quiet += size <= 30 * found.noise
-            done = self._is_done(v, size, pull, final) or quiet > 10 or size <= found.noise
-            error = size * finder.conditioning if done else math.inf
+            error = size * finder.conditioning
             yield self._iterate(self._out(v), found.worst, error if final else math.inf)
-            if done and (not final or quiet > 10 or size <= found.noise):
-                self.x, self.error = self._out(v), error
+            if not final and self._is_done(v, size, pull):
+                self.x, self.error, self.left = self._out(v), error, np.abs(found.vector)
                 return True
+            if quiet > 10 or size <= found.noise:
+                self.x, self.error = self._out(v), error
+                return not final
             if patience.exhausted(size) or (pull and norm(v - first) > 0.03 * length):
                 return False
             v = finder.propose(reach)
@@ -126,24 +139,22 @@ class Alone:
             epoch, step, *residuals, rounding = self.task.executor.round(query)
             v, size, epoch = restarts.choose(epoch, *residuals)
             self.x = self._out(v)
-            done = self._is_done(v, size, pull, final) or size <= 4 * rounding
-            error = size * restarts.conditioning if done else math.inf
-            yield self._iterate(self.x, Worst(size, ref), error if final else math.inf)
-            if done and (not final or size <= 4 * rounding):
-                self.error = error
+            self.error = size * restarts.conditioning
+            yield self._iterate(self.x, Worst(size, ref), self.error if final else math.inf)
+            if size <= 4 * rounding or (not final and self._is_done(v, size, pull)):
                 return True
             if patience.exhausted(size) or (pull and norm(v - first) > 0.03 * self._length(v)):
                 return False
 
-    def _is_done(self, v: Array, residual: float, pull: Tikhonov | None, final: bool) -> bool:
-        if final:
-            return residual <= acceptance.deep_residual(self.task.tol, v.size) * self._length(v)
+    def _is_done(self, v: Array, residual: float, pull: Tikhonov | None) -> bool:
         if self.hasty and pull is None and self.task.cards("vi")[0].structure == "matrix":
             return residual <= self.task.tol * self._length(v)
         return residual <= (EPSILON if pull is None else pull.epsilon) * self._precision(v)
 
     def _precision(self, v: Array) -> float:
-        return 2 * self.task.accuracy * self._length(v)
+        if self.stretch is None:
+            return 2 * self.task.allowance(v)
+        return 2 * self.task.accuracy * min(self._length(v), norm(v - self._in(self.task.x0)))
 
     def _length(self, v: Array) -> float:
         if self.stretch is None:
@@ -163,14 +174,14 @@ class Alone:
     def _ask(self, v: Array, pull: Tikhonov | None) -> "_Step":
         return _Step(v, self._length(v), self.step, self.stretch, pull)
 
-    def _iterate(self, x: Array, worst: Worst, error: float) -> Iterate:
+    def _iterate(self, x: Array, worst: Worst, error: float, final: bool = False) -> Iterate:
         saved: dict[str, Any] = {"x": x, "alone": True, "step": self.step, "slow": self.slow}
         if self.stretch is None:
-            return Iterate(x, worst, False, NAME, saved, error=error)
+            return Iterate(x, worst, False, NAME, saved, evidence=Evidence(error, final=final))
         worst = worst._replace(residual=worst.residual / self.stretch.max())
         saved["stretch"] = self.stretch
-        spread = error if error == math.inf else error / math.sqrt(x.size) / self.stretch
-        return Iterate(x, worst, False, NAME, saved, error=spread)
+        error *= math.sqrt((self.stretch**-2).mean()) if error < math.inf else 1.0
+        return Iterate(x, worst, False, NAME, saved, evidence=Evidence(error, final=final))
 
     def _in(self, x: Array) -> Array:
         return x if self.stretch is None else x * self.stretch

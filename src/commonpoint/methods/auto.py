@@ -5,8 +5,10 @@ from collections.abc import Generator, Iterator
 from itertools import count
 from typing import NamedTuple
 
+from commonpoint import acceptance
+from commonpoint.acceptance import NO_EVIDENCE
 from commonpoint.members.equilibrium import CALL, STEPS
-from commonpoint.methods.base import Iterate, Iterates, Method, Saved, Stall, Task
+from commonpoint.methods.base import Iterate, Iterates, Method, Saved, Stall, Task, concluding
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.dual import Dual
 from commonpoint.methods.newton import Newton, step_costs
@@ -22,6 +24,7 @@ class Stage(NamedTuple):
     method: Method
     label: str = ""  # tells it, in a checkpoint, from another stage with the same method
     updates: float = math.inf
+    offers: bool = True  # its points may be the answer, and not only a guess for the next
 
 
 class Auto(Method):
@@ -39,14 +42,17 @@ class Auto(Method):
         for stage in _resumed(task, stalls, saved):
             stall = yield from _run(stage, task, saved if _is_saved(stage, saved) else {})
             if stall.final:
-                return stall
+                return stall._replace(conclusive=False)
             stalls.append(stall)
             reasons[stage.method.name], saved = stall.reason, {}
-        return Stall("; ".join(f"with {name}, {reason}" for name, reason in reasons.items()))
+        return Stall(
+            "; ".join(f"with {name}, {reason}" for name, reason in reasons.items()),
+            conclusive=False,
+        )
 
 
 def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Stall]:
-    iterates, best = stage.method._iterates(task, saved), None
+    iterates, best = concluding(stage.method._iterates(task, saved)), None
     marks = {"using": stage.method.name, "stage": stage.label}
     stall, first = Stall("it was slower than factoring"), math.inf
     for update in count():
@@ -60,7 +66,9 @@ def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Sta
         first = iterate.worst.residual if not update else first
         if update and (best is None or iterate.worst.residual < best.worst.residual):
             best = iterate
-        yield iterate._replace(saved={**iterate.saved, **marks})
+        evidence = iterate.evidence if stage.offers else NO_EVIDENCE
+        if stage.offers or not iterate.last:
+            yield iterate._replace(saved={**iterate.saved, **marks}, evidence=evidence)
     if best is not None:
         task.prices = iterate.prices() if iterate.prices else None
         # A poor guess costs more than it saves.
@@ -69,10 +77,8 @@ def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Sta
 
 
 def _is_saved(stage: Stage, saved: Saved) -> bool:
-    return (str(saved.get("using")), str(saved.get("stage", ""))) == (
-        stage.method.name,
-        stage.label,
-    )
+    label = str(saved.get("stage", stage.label))  # older files name only the method
+    return (str(saved.get("using")), label) == (stage.method.name, stage.label)
 
 
 def _resumed(task: Task, stalls: list[Stall], saved: Saved) -> Iterator[Stage]:
@@ -103,12 +109,14 @@ def _for_operators(task: Task) -> Iterator[Stage]:
     if "" not in structure:
         large = size > (FEW_DIFFERENCES if "function" in structure else FEW_UNKNOWNS)
         large = large and not any(card.nested for card in cards)
+        # In few unknowns Newton's method would be asked to check the point anyway.
+        offers = size > acceptance.FEW_UNKNOWNS
         if large and len(task.executor.cards) == len(task.cards("vi")) == 1:
             # With a matrix, one factorisation shows nearness sooner than the path can.
-            yield Stage(Path(hasty=True, nearness="matrix" not in structure), "trial")
+            yield Stage(Path(True, offers and "matrix" not in structure), "trial", offers=offers)
         elif task.cards("map") or (large and not task.nearest):
             rounds = _newton_seconds(task) / 2 / _round_seconds(task)
-            yield Stage(Path(hasty=True), "trial", max(20, rounds))
+            yield Stage(Path(hasty=True), "trial", max(20, rounds), offers)
         if _newton_seconds(task) <= HOPELESS:
             yield Stage(Newton(strict=True))
     yield Stage(Path())

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, Indices, norm
+from commonpoint.acceptance import Evidence, Standard
+from commonpoint.arrays import EPS, Array, Indices
 from commonpoint.execution.executor import Executor
 from commonpoint.members.part import Card, Ref, Worst
 from commonpoint.names import Names
@@ -30,12 +31,14 @@ class Iterate(NamedTuple):
 
     x: Array
     worst: Worst  # the method's own figure for the residual
-    optimal: bool  # x is the nearest point, provided that its residual is small
+    optimal: bool  # for a method with no `evidence`: x is the nearest point, if it is a solution
     method: str
     saved: Saved  # given these, the method starts again by yielding this point
     exact: bool = False  # `worst` is the residual as defined, and needs no second look
-    error: Array | float | None = None  # how far x may be from the answer: by entry, or in all
+    evidence: Evidence | None = None
     prices: Callable[[], Prices] | None = None
+    audited: bool = False  # the method cannot estimate its error, so another must measure it
+    last: bool = False  # the method can do no better
 
 
 class Stall(NamedTuple):
@@ -44,6 +47,7 @@ class Stall(NamedTuple):
     reason: str
     final: bool = False  # the cause lies in the problem, so no other method will do better
     seconds: float = 0.0  # what going on would have cost, if that is why
+    conclusive: bool = True  # it went as far as it could, so its best point deserves a look
 
 
 Iterates = Generator[Iterate, None, Stall]
@@ -58,37 +62,23 @@ class Infeasible(Exception):
 
 
 @dataclass
-class Task:
-    """A problem being solved from `x0`, in flat Euclidean coordinates."""
+class Task(Standard):
+    """A problem being solved, and the standard that its answer must meet."""
 
     problem: Problem
     space: Space
     executor: Executor
-    x0: Array
-    tol: float
     nearest: bool
-    horizon: float = math.inf  # the largest ‖x‖ that may loosen the tolerance
     guess: Array | None = None  # where to begin the search
     prices: Prices | None = None  # and with which multipliers
     step_costs: dict[int, float] | None = None  # those of Newton's method, once they are known
 
-    def __post_init__(self) -> None:
-        self.start_size = norm(self.x0)
-        # On a curved boundary the error is the root of the residual, so it cannot match tol.
-        self.accuracy = max(self.tol**0.75, 1e-7)
-
-    def scale(self, x: Array, distance: float | None = None) -> float:
-        """What the tolerance is relative to."""
-        distance = norm(x - self.x0) if distance is None else distance
-        return min(max(norm(x), min(1.0, distance)), self.horizon)
-
-    def length(self, x: Array) -> float:
-        """A positive length that is typical of the problem near `x`."""
-        return self.scale(x) or 1.0
-
-    def rounding(self, x: Array) -> float:
-        """The error that comes with computing `x` from the start."""
-        return 4 * EPS * (norm(x) + self.start_size)
+    def varied(self, x0: Array, guess: Array) -> "Task":
+        """The nearest solution of the same problem, to the default tolerance if that is tighter."""
+        asked = min(self.asked, 1e-8) if self.precision == EPS else self.asked
+        other = replace(self, x0=x0, asked=asked, nearest=True, guess=guess, prices=None)
+        other.settle_for(self.precision)
+        return other
 
     def cards(self, *kinds: str) -> Sequence[Card]:
         return [card for card in self.executor.cards if card.kind in kinds]
@@ -129,6 +119,23 @@ class Patience:
         if figure < self.mark / 2:
             self.mark, self.marked = figure, self.seen
         return self.seen - self.marked > max(self.rounds, self.stretch * self.marked)
+
+
+def concluding(iterates: Iterates) -> Iterates:
+    """The same iterates; and if the method stalls, its best once more, as its last word."""
+    best, least = None, math.inf
+    while True:
+        try:
+            iterate = next(iterates)
+        except StopIteration as end:
+            if best is not None and not best.last and end.value.conclusive:
+                yield best._replace(last=True)
+            return end.value
+        error = math.inf if iterate.evidence is None else iterate.evidence.error
+        as_good = error <= 2 * least and (best is None or iterate.worst <= best.worst)
+        if iterate.last or error < least / 2 or as_good:
+            best, least = iterate, min(least, error)
+        yield iterate
 
 
 def pack_steps(task: Task, steps: Mapping[int, float]) -> Array:

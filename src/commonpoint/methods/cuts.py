@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonpoint.acceptance import APART, NO_EVIDENCE, NORMAL_PESSIMISM, Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Query
@@ -64,7 +65,7 @@ class CuttingPlanes(Method):
             )
 
         for update in count():
-            x = pool.x
+            x, retry = pool.x, False
             state = {**pool.saved(), "steps": pack_steps(task, steps)}
             if len(skipped) < len(task.executor.cards):
                 found = ask(x)
@@ -75,9 +76,11 @@ class CuttingPlanes(Method):
                 patience, come = Patience(rounds), distance
             stuck = stuck or patience.exhausted(residual)
             if update or not self.given:
-                optimal = _is_optimal(task, pool, found.worst, stuck, bool(operators))
+                evidence = _evidence(task, pool, found, bool(operators))
                 prices = partial(Prices, pool.cuts.refs, pool.multipliers)
-                yield Iterate(x, found.worst, optimal, self.label, state, exact, pool.error, prices)
+                yield Iterate(x, found.worst, False, self.label, state, exact, evidence, prices)
+                if pool.all_exact and not evidence.exact and evidence.error <= task.allowance(x):
+                    stuck = stuck and not (retry := pool.take_care())
 
             if stuck:
                 if pool.slack > 100 * task.rounding(x):
@@ -96,34 +99,48 @@ class CuttingPlanes(Method):
             try:
                 pool.tighten(cuts, found.spheres, near)
             except Dear as refusal:
-                return Stall("the projection onto its cuts is too dear", seconds=refusal.seconds)
+                return Stall(
+                    "the projection onto its cuts is too dear",
+                    False,
+                    refusal.seconds,
+                    conclusive=False,
+                )
             except Unsolved:  # some rows may leave only a remote sliver, where all leave nothing
                 if pool.take_whole():
                     continue
                 return Stall("the projection onto its cuts could not be found")
-            first = rough or near is not None or (self.given and not update)
+            first = retry or rough or near is not None or (self.given and not update)
             stuck, near = not first and norm(pool.x - x) <= task.rounding(x), None
         raise AssertionError
 
 
-def _is_optimal(task: Task, pool: Pool, worst: Worst, stuck: bool, operators: bool) -> bool:
-    """Whether the error is small. Its square is about the multipliers times the residual."""
-    scale, distance, residual = task.scale(pool.x), norm(pool.x - task.x0), worst.residual
-    pressures, excess = np.abs(pool.multipliers), residual - pool.slack
-    if pressures @ pool.cuts.tilt > 30 * task.accuracy * scale:  # x may rest on faulty normals
-        return False
-    total = pressures.sum() + np.abs(pool.fixed_multipliers).sum()
+def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evidence:
+    """To first order, the error is the residual magnified by the multipliers. Along a curved
+    boundary that only tangents describe, it is the root of that.
+    """
+    x, distance = pool.x, norm(pool.x - task.x0)
     if pool.rough and distance:
-        return False
-    if pool.forced * total > task.accuracy * scale * distance:
-        return False
-    if pool.error is not None and pool.complete:
-        return True
-    if excess <= 8 * task.rounding(pool.x) or (stuck and distance <= task.accuracy * scale):
-        return True
-    conditioning = max(1.0, pressures.dot(pool.cuts.exact) / distance) if distance else 1.0
-    at_limit = stuck or operators  # whose cuts turn to noise near the answer
-    return excess * conditioning <= (1e3 if at_limit else 1) * task.accuracy**2 * scale
+        return NO_EVIDENCE
+    sizes, scale = np.abs(pool.multipliers), task.scale(x)
+    excess = max(found.worst.residual - pool.slack, 0.0)
+    total = sizes.dot(pool.cuts.exact) + np.abs(pool.fixed_multipliers).sum()
+    conditioning = max(1.0, total / distance) if distance else 1.0
+    error = pool.forced * conditioning + (sizes @ pool.cuts.tilt) / NORMAL_PESSIMISM
+    if not task.nearest and not pool.all_exact:
+        return Evidence(excess * conditioning)
+    settled = excess <= 8 * task.rounding(x) or (pool.complete and pool.error is not None)
+    if settled and pool.all_exact:
+        exact = pool.holds(found.cuts)
+        noise = np.full(x.size, task.rounding(x) / 4 * conditioning / math.sqrt(x.size))
+        noise = noise if pool.error is None else pool.error
+        return Evidence(error + excess * conditioning * (not exact), None, noise, exact, True)
+    root = math.sqrt(excess * conditioning * scale)
+    error += min(root, task.allowance(x)) if settled else root
+    # One tangent for a set that falls into parts can misplace a small part altogether.
+    moves = np.abs(x - task.x0)
+    doubtful = (moves > 0) & (moves < moves.max() / APART) & (not task.cards("sublevel"))
+    entries = doubtful * max(error, math.sqrt(task.rounding(x) * scale)) / math.sqrt(x.size)
+    return Evidence(error, entries, final=operators or settled)
 
 
 class _Found(NamedTuple):

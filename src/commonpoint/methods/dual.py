@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonpoint.acceptance import Evidence
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Query
@@ -50,18 +51,21 @@ class Dual(Method):
             # Large multipliers mean that a small move of the sets moves the answer far.
             distance = norm(x - task.x0)
             conditioning = max(1.0, norm(following[:count]) / distance) if distance else 1.0
-            error = max(gaps, shift) * conditioning
-            at_rounding = max(gaps, shift) <= 16 * task.rounding(x) * conditioning
-            last = patience.exhausted(max(gaps, shift))
-            optimal = at_rounding or error <= task.tol * task.scale(x) * (10 if last else 0.5)
+            figure = max(gaps, shift)
+            error = figure * conditioning * pace.slowness(figure)
+            entries = np.abs(change[count:]) * (error / figure if figure else 0.0)
+            # The method's own residual includes the start's move, which no member can see.
+            worst = found.worst._replace(residual=figure) if task.nearest else found.worst
             saved, prices = {"y": y, "step": step}, partial(layout.prices, following)
-            yield Iterate(x, found.worst, optimal, self.name, saved, prices=prices)
+            yield Iterate(
+                x, worst, False, self.name, saved, False, Evidence(error, entries), prices
+            )
 
-            if pace.too_slow(max(gaps, shift), task.tol * task.scale(x)):
-                return Stall("it was slower than factoring")
-            if last and at_rounding:
-                return Stall("what remains is rounding error", final=True)
-            if last:
+            if pace.too_slow(task.tol * task.scale(x)):
+                return Stall("it was slower than factoring", conclusive=False)
+            if patience.exhausted(figure):
+                if figure <= 16 * task.rounding(x) * conditioning:
+                    return Stall("what remains is rounding error")
                 return Stall("the multipliers no longer settle; the sets may conflict or touch")
             # The dual's curvature along this step is at most (shift / ‖change in y‖)².
             fitting = (gaps * step / shift) ** 2 if shift > 1e3 * EPS * norm(y) else math.inf
@@ -73,16 +77,23 @@ class Dual(Method):
 
 
 class _Pace:
-    """Extrapolates the fall of a figure over the later half of the rounds so far."""
+    """How fast a figure falls."""
 
     def __init__(self, budget: float) -> None:
-        self.budget = budget
+        self.budget = budget  # rounds
         self.least: list[float] = []
+        self.decade = 0  # the last round in which it was ten times what it is
 
-    def too_slow(self, figure: float, goal: float) -> bool:
-        if self.budget == math.inf:
-            return False
-        self.least.append(min([figure, *self.least[-1:]]))
+    def slowness(self, figure: float) -> float:
+        """Note the figure. What is left of a geometric series is so many times its latest term."""
+        least = self.least
+        least.append(min(figure, least[-1]) if least else figure)
+        while self.decade + 1 < len(least) and least[self.decade + 1] >= 10 * least[-1]:
+            self.decade += 1
+        return max(1.0, min((len(least) - 1 - self.decade) / math.log(10), 1e3))
+
+    def too_slow(self, goal: float) -> bool:
+        """Whether the later half of the rounds so far says that the budget will not do."""
         count, now = len(self.least), self.least[-1]
         if count < max(12, self.budget / 100) or not now > goal > 0:
             return count > self.budget

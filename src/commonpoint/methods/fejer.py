@@ -1,5 +1,6 @@
 """Steps that come nearer to every solution, whatever the members are."""
 
+from commonpoint.acceptance import Evidence
 from commonpoint.arrays import Array
 from commonpoint.methods.base import Iterate, Iterates, Patience, Stall, Task, pack_steps
 from commonpoint.methods.pulls import Care, Pulls
@@ -17,7 +18,8 @@ def fejer(task: Task, x: Array, steps: dict[int, float]) -> Iterates:
             total = task.executor.round(Pulls(epoch.x, task.length(epoch.x), Care.CAREFUL), steps)
             steps, square = total.steps, total.vector @ total.vector
             saved = {"x": epoch.x, "steps": pack_steps(task, steps), "fallback": True}
-            yield Iterate(epoch.x, total.worst, False, "path", saved)
+            evidence = Evidence(total.worst.residual * restarts.conditioning)
+            yield Iterate(epoch.x, total.worst, False, "path", saved, evidence=evidence)
             if square <= total.noise**2:
                 return Stall("the residual no longer falls")
             x = epoch.x - (total.depth / square or 1.0) * total.vector

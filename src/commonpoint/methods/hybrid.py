@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from commonpoint.acceptance import OPPOSED_STEP
 from commonpoint.arrays import EPS, Array, norm, number, positive
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Candidate, Query
@@ -87,14 +88,14 @@ class Hybrid(Method):
                 slack = (max(ks.values(), default=1) - 1) * (norm(x) + omega) ** 2  # ε_n
                 worst = worse(worst, Worst(moved.residual / (1 - alpha) / (1 - beta), moved.ref))
                 culprits.append(moved.ref)
-            yield Iterate(x, worst, True, self.name, state)
+            yield Iterate(x, worst, True, self.name, state, audited=True)
 
             if not winners.issuperset(culprits):
                 winners.update(culprits)
                 listed = list(winners)
             if task.tol and not slack and patience.exhausted(worst.residual):
                 return Stall("the residual no longer falls; the default method is far faster")
-            if (following := _project_start(x0, x, u, slack)) is None:  # Step 6
+            if (following := _project_start(x0, x, u, slack, task.precision)) is None:  # Step 6
                 radius = norm(x - u) ** 2 / (16 * task.rounding(x))
                 raise Infeasible((ref for ref in winners if ref[0] >= 0), radius)
             x, n = following, n + 1
@@ -138,7 +139,7 @@ def _term(sequence: Sequence, name: str, n: int) -> float:
     return value
 
 
-def _project_start(x0: Array, x: Array, u: Array, slack: float) -> Array | None:
+def _project_start(x0: Array, x: Array, u: Array, slack: float, precision: float) -> Array | None:
     """The projection of x0 onto C ∩ Q, or None if they do not meet.
 
     C = {v : ‖u − v‖² ≤ ‖x − v‖² + slack} and Q = {v : ⟨v − x, x0 − x⟩ ≤ 0}.
@@ -152,10 +153,10 @@ def _project_start(x0: Array, x: Array, u: Array, slack: float) -> Array | None:
         return x0 - (cq + excess) / cc * c
     across = c - cq / qq * q  # both boundaries: slide along Q's until C's is reached
     squared = float(across.dot(across))
-    noise = 4 * EPS * (norm(x) + math.sqrt(cc))
+    noise = 4 * precision * (norm(x) + math.sqrt(cc))
     if squared > noise**2:
         return x - excess / squared * across
-    return x if cc <= (1e6 * noise) ** 2 or cq >= 0 else None
+    return x if cc <= (OPPOSED_STEP * noise) ** 2 or cq >= 0 else None
 
 
 class _Furthest(Query[Candidate]):

@@ -1,13 +1,17 @@
-"""The residual as defined, taken afresh from the members."""
+"""Measurements that are taken afresh from the members, and on no method's word."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
-from commonpoint.arrays import Array
+import numpy as np
+
+from commonpoint.arrays import EPS, Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import SATISFIED, Part, Worst, worse
+from commonpoint.numerics.noise import noise
 
 
 @dataclass
@@ -25,11 +29,89 @@ class Residual(Query[Worst]):
         return reduce(worse, answers, SATISFIED)
 
 
-class Evaluations(Query[int]):
+class Response(NamedTuple):
+    excess: float  # the largest entry of any residual, in units of what is allowed it
+    change: Array | float  # in the residuals, summed, when x moves by its allowance
+
+
+@dataclass
+class Explained(Query[Response]):
+    """Could errors within `allowance` account for each entry of each member's residual?
+
+    That judges an entry against its own terms, whatever their units: x is moved by its allowance,
+    and the entry's change is what it may amount to.
+    """
+
+    x: Array
+    length: float
+    allowance: Array
+    amplification: float  # of a set's residual, to give the error
+    thorough: bool  # the change is wanted even if all is well
+
+    def ask(self, part: Part, own: None) -> Response:
+        residuals = part.residuals(self.x, self.length)
+        here, operator = residuals(self.x), part.kind in ("vi", "map")
+        size = np.abs(here) * (1.0 if operator else self.amplification)
+        rounding = 4 * part.trust.precision * np.abs(self.x)
+        # An operator may be so flat that a residual within the allowance means a large error.
+        own_share = rounding * (part.kind == "map") if operator else self.allowance
+        change = np.zeros(size.size)
+        for draw in range(4):
+            if (size <= own_share + change).all() and (draw == 2 or not self.thorough):
+                break
+            move = self.allowance * np.sign(noise(size.size, draw // 2)) * (-1) ** draw
+            np.maximum(change, np.abs(residuals(self.x + move) - here), out=change)
+        return Response(float((size / (own_share + change + 1e-300)).max()), change)
+
+    def merge(self, answers: Iterable[Response]) -> Response:
+        excess, change = Response(0.0, 0.0)
+        for answer in answers:
+            excess, change = max(excess, answer.excess), change + answer.change
+        return Response(excess, change)
+
+
+class _Largest(Query[float]):
+    kinds = frozenset({"set", "sublevel", "vi", "map"})
+
+    def merge(self, answers: Iterable[float]) -> float:
+        return max(answers, default=0)
+
+
+class Evaluations(_Largest):
     """The most calls made to any one of the user's functions."""
 
     def ask(self, part: Part, own: None) -> int:
         return max((function.calls for function in part.functions), default=0)
 
-    def merge(self, answers: Iterable[int]) -> int:
-        return max(answers, default=0)
+
+@dataclass
+class Precision(_Largest):
+    """The coarsest precision of the dtypes that the user's functions have returned."""
+
+    suspicious: bool = False
+
+    def ask(self, part: Part, own: None) -> float:
+        doubted = (f.precision_at_worst() for f in part.functions if self.suspicious)
+        return max([part.dtype_precision(), *doubted])
+
+
+@dataclass
+class Noise(_Largest):
+    """The precision that the members' values show, whatever their dtype.
+
+    The fourth difference of a smooth function over short steps is its noise (Moré and Wild,
+    2011). Kinks gather at a solution, so the steps are taken some way off, in three places.
+    """
+
+    x: Array
+    length: float
+
+    def ask(self, part: Part, own: None) -> float:
+        residuals, size, found = part.residuals(self.x, self.length), self.x.size, []
+        for draw in range(3):
+            spread = np.abs(self.x) + self.length / np.sqrt(size) / 100
+            base, step = self.x + spread * noise(size, draw) / 3, spread * noise(size, 3 + draw)
+            values = [residuals(base + 1e-5 * k * step) for k in range(5)]
+            fourth = np.diff(values, 4, axis=0)[0]
+            found.append(norm(fourth) / np.sqrt(70) / (norm(base) + norm(values[0])))
+        return 4 * float(np.median(found))

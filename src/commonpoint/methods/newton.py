@@ -6,6 +6,7 @@ from itertools import count
 
 import numpy as np
 
+from commonpoint.acceptance import CLEAR, NO_EVIDENCE, Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import ByPart, Query
 from commonpoint.members.equilibrium import Ended, Order, Report, Solved
@@ -42,23 +43,28 @@ class Newton(Method):
         if not cards:
             return (yield from CuttingPlanes(self.name)._iterates(task, saved))
         yield (first := _first(task, saved))
-        guess = first.x if "error" in saved else task.guess
-        if guess is None and first.worst.residual <= task.tol * task.scale(first.x):
+        guess = first.x if "noise" in saved else task.guess
+        if guess is None and first.worst.residual <= task.tol * task.length(first.x):
             guess = first.x
-        whole, last = task.nearest or len(task.executor.cards) > 1, math.inf
+        space, alone = task.space, len(task.executor.cards) == 1
+        whole, last = task.nearest or not alone, math.inf
         solver = _Solver(task, saved)
         for _ in range(MOST_PASSES):
             ends = yield from solver.solve(cards, guess, whole)
             solved = {card: end for card, end in ends.items() if isinstance(end, Solved)}
             known = {card: end for card, end in solved.items() if end.solutions or not whole}
             if len(known) < len(cards) and self.strict:
-                yield from (_found(task, end.x, np.inf) for end in solved.values())
+                yield from (
+                    _found(task, space.inward(end.x), NO_EVIDENCE) for end in solved.values()
+                )
                 reasons = [end.reason for end in ends.values() if isinstance(end, Ended)]
                 return Stall([*reasons, "an operator is not smooth at its solutions"][0])
             for end in known.values():
                 if end.solutions is None or end.solutions.single:
-                    yield _found(task, end.x, end.error)
-                    if len(task.executor.cards) == 1:
+                    # For other members this is a point like any other, and must be examined.
+                    evidence = Evidence(0.0, None, space.inward(end.error), alone)
+                    yield _found(task, space.inward(end.x), evidence)
+                    if alone:
                         return Stall("what remains is rounding error")
                     break
             outcome = yield from self._project(task, solver, known)
@@ -83,35 +89,41 @@ class Newton(Method):
             except StopIteration as end:
                 return end.value
             x = iterate.x
-            if not iterate.optimal or iterate.worst.residual > task.tol * task.scale(x):
-                yield iterate._replace(saved={"x": x}, exact=False, error=np.inf)
+            evidence = iterate.evidence or NO_EVIDENCE
+            near = iterate.worst.residual <= task.threshold(x)
+            if not (near and task.is_small(x, evidence, final=True)):
+                yield iterate._replace(saved={"x": x}, exact=False, evidence=NO_EVIDENCE)
                 continue
-            error = sum(each.error_at(x, task.x0) for each in given)
-            error = error + (0.0 if iterate.error is None else iterate.error)
-            ends = yield from solver.solve(modelled, x, whole=False)
-            for again in ends.values():
+            noise = sum((each.error_at(x, task.x0) for each in given), 0 * x)
+            noise += 0.0 if evidence.noise is None else evidence.noise
+            moved, others = 0 * x, 0.0 if evidence.entries is None else evidence.entries
+            for again in (yield from solver.solve(modelled, x, whole=False)).values():
                 if not isinstance(again, Solved):
                     return Stall(again.reason)
-                error = error + np.abs(space.inward(again.x) - x) + space.inward(again.error)
-            yield _found(task, space.outward(x), space.outward(error))._replace(x=x)
-            if modelled:
-                return x, norm(error)
+                moved += np.abs(space.inward(again.x) - x)
+                noise += space.inward(again.error)
+            entries = np.maximum(moved - CLEAR * noise, 0)
+            exact, error = evidence.exact and not entries.any(), evidence.error + norm(entries)
+            noise = np.maximum(noise, moved - entries)
+            yield _found(task, x, Evidence(error, entries + others, noise, exact, evidence.final))
+            if entries.any():
+                return x, norm(entries)
 
 
 def _first(task: Task, saved: Saved) -> Iterate:
     x = saved.get("x", task.x0)
-    if "error" in saved:  # it was offered as the answer
-        return _found(task, task.space.outward(x), task.space.outward(saved["error"]))._replace(x=x)
+    if "noise" in saved:  # it was offered as the answer
+        found = Evidence(float(saved["error"]), None, saved["noise"], bool(saved["exact"]), True)
+        return _found(task, x, found)
     worst = task.executor.round(Residual(x, task.length(x), rough=True))
-    return Iterate(x, worst, False, Newton.name, {**saved, "x": x}, error=np.inf)
+    return Iterate(x, worst, False, Newton.name, {**saved, "x": x}, evidence=NO_EVIDENCE)
 
 
-def _found(task: Task, x: Array, error: Array | float) -> Iterate:
-    """From the user's coordinates."""
-    u, error = task.space.inward(x), task.space.inward(error + 0 * x)
-    worst = task.executor.round(Residual(u, task.length(u)))
-    saved = {"x": u, "error": error}
-    return Iterate(u, worst, bool(np.isfinite(error).all()), Newton.name, saved, True, error)
+def _found(task: Task, x: Array, evidence: Evidence) -> Iterate:
+    worst, saved = task.executor.round(Residual(x, task.length(x))), {"x": x}
+    if evidence.noise is not None:
+        saved |= {"error": evidence.error, "noise": evidence.noise, "exact": evidence.exact}
+    return Iterate(x, worst, False, Newton.name, saved, True, evidence)
 
 
 class _Solver:
@@ -158,7 +170,7 @@ class _Solver:
             if moving:
                 worst, x = max(moving, key=lambda pair: pair[0])
                 x = space.inward(x)
-                yield Iterate(x, worst, False, Newton.name, self._saved(x), error=np.inf)
+                yield Iterate(x, worst, False, Newton.name, self._saved(x), evidence=NO_EVIDENCE)
         return {card: ends[card] for card in cards}
 
     def _evaluate(self, card: Card, batch: Batch) -> Array:
@@ -170,7 +182,7 @@ class _Solver:
         task = self.task
         if isinstance(end, Ended):
             radius = end.radius * (1.0 if task.space.root is None else task.space.root.min())
-            if radius > 10 * (task.start_size + task.length(task.x0)):
+            if task.is_far(radius, task.start_size + task.length(task.x0)):
                 raise Infeasible([(card.member, -1)], radius)
         return end
 
@@ -189,10 +201,9 @@ class _Advance(ByPart[Report]):
     def ask(self, part: Inequality | Map, own: Order | None) -> dict[int, Report]:
         if own is None:
             return {}
-        part.equilibrium.lenient = self.lenient
         if own.values is not None:  # the calls were made elsewhere, and counted nowhere
             part.functions[0].calls += len(own.values)
-        return {part.key: part.equilibrium.advance(own)}
+        return {part.key: part.equilibrium.advance(own, self.trust)}
 
 
 class _StepCosts(ByPart[float]):

@@ -2,6 +2,18 @@
 
 from collections.abc import Generator
 
+import numpy as np
+
+from commonpoint.acceptance import (
+    NO_EVIDENCE,
+    PATH_AGREEMENT,
+    PATH_DRIFT,
+    PATH_LAST_MOVE,
+    PULLS_AT_REST,
+    PULLS_OPPOSED,
+    Conflict,
+    Evidence,
+)
 from commonpoint.arrays import Array, norm
 from commonpoint.methods.alone import Alone
 from commonpoint.methods.base import (
@@ -18,6 +30,7 @@ from commonpoint.methods.base import (
     unpack_steps,
 )
 from commonpoint.methods.fejer import fejer
+from commonpoint.methods.stretching import restored, stretched, uneven
 from commonpoint.methods.pulls import Care, LongerSteps, Pulls, Total
 from commonpoint.numerics.roots import RootFinder
 
@@ -45,11 +58,14 @@ class Path(Method):
             if solved and task.nearest and self.nearness and (yield from alone.is_nearest()):
                 yield alone.answer()
             if self.hasty:
-                return Stall("it could not show that its point is the answer")
+                return Stall("it could not show that its point is the answer", conclusive=False)
             saved = {"x": task.x0 if task.nearest else alone.x, "care": Care.PLAIN}
         walk = _Walk(task, saved)
         if not saved.get("fallback"):
             stall = yield from self._follow(walk)
+            if not (self.hasty or walk.verdict()) and (stretch := uneven(task, walk.x)) is not None:
+                again = self._follow(_Walk(stretched(task, stretch), {}))
+                yield from restored(again, stretch)
             if walk.verdict() or lone or self.hasty or task.nearest:
                 return stall
         return (yield from fejer(task, walk.x, walk.steps))
@@ -90,6 +106,7 @@ class _Walk:
         hasty = not task.nearest and task.cards("vi")
         self.care = Care(int(saved.get("care", Care.QUICK if hasty else Care.PLAIN)))
         self.steps = unpack_steps(task, saved)
+        self.off_path: Array = saved.get("off_path", 0 * task.x0)  # bounds the last root's error
 
     def settle(self) -> Generator[Iterate, None, bool]:
         """Solve the present stage from `x`. True if that was done as well as it needs to be."""
@@ -107,15 +124,13 @@ class _Walk:
         task, roots = self.task, self.roots
         if len(roots) < 3:
             return False
-        allowed, move = task.accuracy * task.scale(self.x), norm(roots[2] - roots[1])
-        steady = norm(_extrapolate(roots) - _extrapolate(roots[:2])) <= 5 * allowed
+        allowed, move = task.allowance(self.x), norm(roots[2] - roots[1])
+        steady = norm(_extrapolate(roots) - _extrapolate(roots[:2])) <= PATH_AGREEMENT * allowed
         slowing = move <= norm(roots[1] - roots[0]) / 2 + 100 * task.rounding(self.x)
-        return (
-            steady and move <= 1e3 * allowed and (slowing or move <= allowed / 100 * self._near())
-        )
+        return steady and move <= PATH_LAST_MOVE * allowed and (slowing or move <= allowed / 100)
 
     def near_limit(self, x: Array) -> bool:
-        return norm(x - _extrapolate(self.roots)) <= 10 * self.task.accuracy * self.task.scale(x)
+        return norm(x - _extrapolate(self.roots)) <= PATH_DRIFT * self.task.allowance(x)
 
     def descend(self) -> bool:
         """Lower ε, and predict the next root. False if rounding would hide it."""
@@ -128,7 +143,7 @@ class _Walk:
             length = task.length(self.x)  # probes reach a thousandth of it, or the latest move
             query = LongerSteps(self.x, min(length, 1e-3 * length + 1e3 * move))
             self.steps = self.steps | task.executor.round(query, self.steps)
-        visible = 100 * task.accuracy * task.scale(self.x) * self.epsilon
+        visible = 100 * task.allowance(self.x) * self.epsilon
         return self.epsilon > 1e-16 and self.total.noise <= visible
 
     def abandon(self) -> None:
@@ -138,20 +153,26 @@ class _Walk:
     def verdict(self) -> Stall | None:
         """If the pulls cancel although they are not small, the members conflict."""
         task, x, total = self.task, self.x, self.total
-        leak = norm(total.vector) + total.noise
-        if not total.depth or leak > 1e-6 * total.effort:
+        leftover = norm(total.vector) + total.noise
+        if not total.depth or leftover > PULLS_AT_REST * total.effort:
             return None
-        gap, scale, distance = total.worst.residual, task.scale(x), norm(x - task.x0)
-        radius = total.depth / leak - distance
-        if leak <= 1e-10 * total.effort and gap > 1e-6 * scale:
+        gap, distance = total.worst.residual, norm(x - task.x0)
+        share = gap / total.depth  # brings the sum of the pulls' half-spaces to unit length
+        conflict = Conflict(gap, share * leftover, distance, task.scale(x), task.rounding(x), True)
+        if leftover <= PULLS_OPPOSED * total.effort and (radius := task.radius(conflict)):
             query = Pulls(x, task.length(x), self.care, naming=True)
             raise Infeasible(task.executor.round(query, self.steps).violated, radius)
-        return disagreement(gap)._replace(final=gap <= 1e-6 * scale) if radius > distance else None
+        if total.depth <= 2 * leftover * distance:
+            return None
+        return disagreement(gap)._replace(final=gap <= task.allowance(x))
 
     def _search(self) -> Generator[Iterate, None, bool]:
         task, size = self.task, self.task.space.size
         epsilon = 0.0 if self.finishing else self.epsilon
-        state = {name: getattr(self, name) for name in ("epsilon", "finishing", "roots", "care")}
+        state = {
+            name: getattr(self, name)
+            for name in ("epsilon", "finishing", "roots", "care", "off_path")
+        }
         finder, patience = RootFinder(size), Patience(100 + 15 * min(size, 200))
         if self.care is Care.QUICK:
             finder, patience = RootFinder(size, memory=32), Patience(30)
@@ -159,13 +180,15 @@ class _Walk:
         while True:
             length = task.length(x)
             total = task.executor.round(Pulls(x, length, self.care), self.steps)
-            optimal = task.nearest and self._is_optimal(x, total)
-            yield Iterate(x, total.worst, optimal, Path.name, {**state, "x": x, "steps": steps})
+            evidence, saved = self._evidence(x, total, finder), {**state, "x": x, "steps": steps}
+            yield Iterate(x, total.worst, False, Path.name, saved, evidence=evidence)
 
             g = total.vector + epsilon * (x - task.x0) if epsilon else total.vector
             error = norm(g)
             if finder.accepts(x, g):
                 self.x, self.total, reach = x, total, length / 2
+                if epsilon:
+                    self.off_path = (np.abs(g) + task.precision * np.abs(x)) / epsilon
                 if total.steps != self.steps:  # R itself has changed
                     self.steps, steps = total.steps, pack_steps(task, total.steps)
                     finder.anderson.forget()
@@ -173,7 +196,7 @@ class _Walk:
                     return True
                 if self.finishing and self.roots and not self.near_limit(x):
                     return True
-                if error <= 1e-11 * total.effort:  # the pulls cancel
+                if error <= PULLS_OPPOSED / 10 * total.effort:  # the pulls cancel
                     return True
                 if self.care is Care.PLAIN and total.force > 20 * total.worst.residual:
                     return False  # an operator presses against its set: try careful pulls
@@ -184,22 +207,24 @@ class _Walk:
             if task.guess is not None and self.x is task.x0 and not epsilon:
                 x, finder = task.guess, RootFinder(size, len(finder.anderson.moves))
 
-    def _near(self) -> float:
-        """How far x has come, as a share of the scale: errors must be small beside both."""
-        return min(1.0, 1e4 * norm(self.x - self.task.x0) / self.task.length(self.x))
-
     def _precision(self) -> float:
         """How near to the root to get: about as near as extrapolation can make use of."""
         if len(self.roots) < 2:
             return 1e-2 * norm(self.x - self.task.x0)
-        fine = 0.2 * self.task.accuracy * self.task.scale(self.x) * self._near()
+        fine = 0.2 * self.task.allowance(self.x)
         return max(fine, 1e-4 * norm(self.roots[-1] - self.roots[-2]))
 
-    def _is_optimal(self, x: Array, total: Total) -> bool:
-        if self.finishing and self.roots:
-            return self.near_limit(x)
-        rounding = 100 * self.task.rounding(x)
-        return total.worst.residual <= rounding and norm(x - self.task.x0) <= rounding
+    def _evidence(self, x: Array, total: Total, finder: RootFinder) -> Evidence:
+        task, roots = self.task, self.roots
+        error = total.worst.residual * finder.conditioning
+        if not task.nearest or norm(x - task.x0) + error <= task.rounding(x):
+            return Evidence(error)
+        if not self.finishing or len(roots) < 3:
+            return NO_EVIDENCE
+        limit = _extrapolate(roots)
+        entries = np.abs(x - limit) + np.abs(limit - _extrapolate(roots[:2])) / PATH_AGREEMENT
+        entries += self.off_path
+        return Evidence(norm(entries) + error, entries, final=True)
 
 
 def _extrapolate(roots: list[Array]) -> Array:

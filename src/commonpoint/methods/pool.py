@@ -7,6 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from commonpoint.acceptance import (
+    CLEAR,
+    DATA_ROUNDINGS,
+    OWN_TERMS,
+    ROUNDING,
+    ROUNDINGS,
+    Conflict,
+    Standard,
+)
 from commonpoint.arrays import EPS, Array, Slabs, dense, is_sparse, norm, stack_rows
 from commonpoint.members.equilibrium import Solved
 from commonpoint.members.part import NOBODY, Cuts, Spheres, largest
@@ -71,6 +80,8 @@ class Pool:
         size, members = task.space.size, {each.member for each in given}
         cards = [card for card in task.executor.cards if card.member not in members]
         self.flat = all(card.rows and card.kind != "balls" for card in cards)
+        self.all_exact = all(card.rows for card in cards)  # rows and balls, which are kept as such
+        self.careful = False  # a solver that judges by norms will not do
         width = max((c.numbers / c.rows if self.flat else size for c in cards), default=1)
         width = size if width > size / 8 else 2 * math.ceil(width) + 6
         self.capacity = max(8, MOST_NUMBERS // width)
@@ -94,7 +105,9 @@ class Pool:
         self.complete = bool(saved.get("complete", False))  # it holds every row of the problem
         # Where many dense rows bind, the first rounds only find out which, and need no accuracy.
         crowded = self.flat and not given and width == size > FEW_PIVOTS
-        self.rough = int(saved.get("rough", ROUGH_ROUNDS * (crowded and not saved and not self.whole)))
+        self.rough = int(
+            saved.get("rough", ROUGH_ROUNDS * (crowded and not saved and not self.whole))
+        )
         self.error: Array | None = saved.get("error")
         self.fixed = joined(((each.slabs, slice(None)) for each in given), size) or []
         self.fixed_multipliers = np.zeros(sum(len(block.lower) for block in self.fixed))
@@ -106,6 +119,31 @@ class Pool:
             return False
         self.whole, self.least, self.intake = True, max(self.rows, 1), max(self.rows, 1)
         return True
+
+    def take_care(self) -> bool:
+        """From now on solve entry by entry. True if that is a change."""
+        before, self.careful = self.careful, True
+        return not before
+
+    def holds(self, offered: Cuts | None) -> bool:
+        """Whether x meets the optimality conditions, each to the rounding of its own terms."""
+        x, x0, cuts, y = self.x, self.task.x0, self.cuts, self.multipliers
+        if self.slack > DATA_ROUNDINGS * self.task.rounding(x):
+            return False
+        sizes = ROUNDING * ROUNDINGS * (np.abs(x) + np.abs(x0)) + OWN_TERMS * np.abs(x - x0)
+        if offered is not None:
+            new = take(offered, (violations(offered, x) > 0) & unseen(offered.refs, cuts.refs))
+            margin = sizes if self.error is None else sizes + CLEAR * self.error
+            if (violations(new, x) > abs(new.normals) @ margin + self.slack).any():
+                return False
+        if self.error is not None or not len(y):
+            return True
+        misses, magnitudes = violations(cuts, x) - self.slack, abs(cuts.normals)
+        misses = np.where(y != 0, np.abs(misses), misses)
+        unbalanced = np.abs(x - x0 + y @ cuts.normals) - OWN_TERMS * (np.abs(y) @ magnitudes)
+        return bool(
+            (misses <= magnitudes @ sizes).all() and (self.fixed or (unbalanced <= sizes).all())
+        )
 
     def saved(self) -> Saved:
         return {
@@ -139,7 +177,10 @@ class Pool:
         self.complete = self.whole
         count = len(self.multipliers)
         self.x, self.error = found.x, found.error
-        self.multipliers, self.fixed_multipliers = found.multipliers[:count], found.multipliers[count:]
+        self.multipliers, self.fixed_multipliers = (
+            found.multipliers[:count],
+            found.multipliers[count:],
+        )
         away = self.task.x0 - self.x
         if (reach := 100 * max(norm(self.x), 1.0)) < self.task.start_size / 100:
             # A distant start leaves its rounding in x. A nearer point on its ray does not.
@@ -186,7 +227,8 @@ class Pool:
             ]
         guess = np.append(guess, self.fixed_multipliers) if self.fixed else guess
         prices = None if self.fixed else self.task.prices
-        options = Options(self.affordable, None if prices is None else lookup(cuts.refs, *prices))
+        suspects = None if prices is None else lookup(cuts.refs, *prices)
+        options = Options(self.affordable, suspects, self.careful)
         return project(target, blocks, guess, rounding, options)
 
     def _binding(self, cuts: Cuts, near: Array) -> Array:
@@ -268,22 +310,27 @@ class Pool:
         """Widen cuts that conflict, unless the conflict is certain and beyond the tolerance."""
         task, cuts, weights = self.task, self._all_rows(), np.abs(proof.weights)
         gap, involved = self.slack + proof.gap, weights > 0
+        touched = (weights @ abs(cuts.normals))[: task.x0.size] > 0
+        x = max([self.x, *(each.x for each in self.given)], key=norm) * touched
+        start = task.x0 * touched
         # Just before cuts conflict, x flies far out. Its size then says nothing of theirs.
         sides = np.where(proof.weights > 0, cuts.upper, cuts.lower)[involved]
-        x = max([self.x, *(each.x for each in self.given)], key=norm)
-        size = min(norm(x), task.start_size + float(np.abs(sides).max()))
-        scale = min(task.scale(x), max(size, 1.0)) or gap
-        rounding = 4 * EPS * (size + task.start_size + gap)
-        allowed = max(task.tol * scale, 1e3 * rounding)
-        if gap < 0.99 * allowed:
-            self.slack = min(2 * gap + rounding, (gap + allowed) / 2)
-            return
-        # A solution v would have gap ≤ |⟨Σ weights·normals, v⟩|, up to the normals' own error.
-        leak = norm(proof.weights @ cuts.normals) + weights.dot(cuts.tilt) + 4 * EPS
-        radius = gap / leak - task.start_size - size
-        inexact = cuts.tilt[involved].any() and gap < 1e-6 * scale
+        size = min(norm(x), norm(start) + float(np.abs(sides).max()))
+        values = cuts.normals[:, : start.size] @ start
+        away = np.maximum(values - cuts.upper, cuts.lower - values)[involved].max()
+        scale = min(max(size, 1.0), Standard(start, task.tol).scale(x, max(norm(x - start), away)))
+        scale = scale or gap
+        culprits = [each for each in self.given if each.member in cuts.refs[involved, 0]]
+        conflict = Conflict(
+            gap,
+            leftover=norm(proof.weights @ cuts.normals) + weights.dot(cuts.tilt),
+            size=size + norm(start),
+            scale=scale,
+            blur=sum(norm(each.error) + each.tilt * norm(each.x - task.x0) for each in culprits),
+            inexact=bool(cuts.tilt[involved].any()),
+        )
+        slack = task.widening(conflict)
         named = (cuts.refs[involved, 0] >= 0).all()  # Q_n does not recall whom it stands for
-        blur = sum(norm(each.error) + each.tilt * norm(each.x - task.x0) for each in self.given)
-        if named and not inexact and gap > 10 * blur and radius >= 10 * (size + task.start_size):
+        if not slack and named and (radius := task.radius(conflict)):
             raise Infeasible(cuts.refs[involved], radius)
-        self.slack = 2 * gap  # a wider conflict may yet show
+        self.slack = slack or 2 * gap  # a wider conflict may yet show

@@ -1,5 +1,6 @@
 """A `Result` in words, for a terminal or a notebook."""
 
+import math
 from html import escape
 
 import numpy as np
@@ -35,6 +36,7 @@ def _facts(result: Result) -> dict[str, str]:
         "x": _glimpse(result.x),
         "distance": f"{result.distance:.8g}",
         "residual": f"{result.residual:.3g}",
+        **({} if math.isnan(result.error) else {"error": f"about {result.error:.1g}"}),
         "method": result.method,
         "work": ", ".join(work),
         "time": duration(result.time),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonpoint.acceptance import ROUNDING
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.numerics.affine import AffineVI, Estimate
 from commonpoint.numerics.noise import noise
@@ -20,7 +21,6 @@ from commonpoint.numerics.scaling import Units
 # Added to the scaled matrix, and removed again by refinement. Where the system has many
 # solutions, it selects the one nearest to the guess, which keeps the inequalities.
 REGULARISATION = 1e-12
-ROUNDING = 8 * EPS  # of the terms in a sum
 Rounding = Callable[[Array], tuple[Array, Array]]
 
 
@@ -69,12 +69,12 @@ class Solution(NamedTuple):
     multiplier_noise: Array
     error: Array  # an estimate for each entry of x
     face: Face
+    own_excess: float  # as `excess`, with no allowance for rounding in unrelated constraints
 
 
 class _Trial(NamedTuple):
     solution: Solution
     faults: Array  # +1 or −1 at each constraint that fails, for its upper or its lower side
-    own_excess: float  # of those, with no allowance for rounding in other constraints
 
 
 def polish(
@@ -116,7 +116,7 @@ def polish(
 
 
 def _rank(trial: _Trial) -> tuple[float, float]:
-    return max(trial.solution.excess, 1.0), trial.own_excess
+    return max(trial.solution.excess, 1.0), trial.solution.own_excess
 
 
 def _on_face(
@@ -139,12 +139,14 @@ def _on_face(
         terms = ROUNDING * (saddle.terms(u) + np.abs(constant))
         return terms + least, _largest(face.unknown * terms / of_equation, n) * of_equation
 
-    u, residual = _refine(problem, face, u, constant, rounding)
+    u, residual = _refine(problem, face, u, constant, rounding, bool(np.any(doubt)))
     own, shared = rounding(u)
     # Rounding in one equation spreads to the unknowns of others, which may have no terms at all.
     spread = 2 * sum(np.abs(face.solve(own * noise(len(u), draw))) for draw in (0, 1))
     # An entry is as coarse as the rows' terms make it, and a multiplier as the operator's do.
-    across = np.repeat([(shared / of_equation)[n:].max(initial=0), shared[0] / of_equation[0]], [n, K.m])
+    across = np.repeat(
+        [(shared / of_equation)[n:].max(initial=0), shared[0] / of_equation[0]], [n, K.m]
+    )
     coarse = np.maximum(ROUNDING * _largest(np.abs(u / of_unknown), n), across) * of_unknown
     moved = np.minimum(spread, 100 * coarse)
     allowed = own + saddle.terms(moved) + face.regularisation * spread / units.scale**2
@@ -163,15 +165,24 @@ def _on_face(
     faults = judge(moved + coarse, allowed + shared)[0]
     residual = face.unknown * residual
     excess = float(max(np.abs(faults).max(), np.abs(residual / (allowed + shared)).max()))
+    own_excess = float(max(np.abs(fine).max(), np.abs(residual / allowed).max()))
     error = np.abs(face.solve(residual + own / 8 * noise(len(u), 2), resolved=not problem.strict))
     unsure = moved + coarse + 8 * error
     _, slack_noise, multiplier_noise = judge(unsure, allowed + shared + saddle.terms(8 * error))
     x, multipliers = K.clip(u[:n]), multipliers - backwards
     found = Solution(
-        x, multipliers, guess.binding, excess, slack_noise, multiplier_noise, error[:n], face
+        x,
+        multipliers,
+        guess.binding,
+        excess,
+        slack_noise,
+        multiplier_noise,
+        error[:n],
+        face,
+        own_excess,
     )
     faults = fine if excess <= 1 else faults
-    return _Trial(found, np.sign(faults) * (np.abs(faults) > 1), float(np.abs(fine).max()))
+    return _Trial(found, np.sign(faults) * (np.abs(faults) > 1))
 
 
 def _largest(values: Array, n: int) -> Array:
@@ -180,13 +191,16 @@ def _largest(values: Array, n: int) -> Array:
 
 
 def _refine(
-    problem: AffineVI, face: Face, u: Array, constant: Array, rounding: Rounding
+    problem: AffineVI, face: Face, u: Array, constant: Array, rounding: Rounding, noisy: bool
 ) -> tuple[Array, Array]:
-    """Iterative refinement; and where the system is too ill-conditioned for that, GMRES."""
+    """Iterative refinement; and where the system is too ill-conditioned for that, GMRES.
+
+    Noise in the operator must not move the point along directions in which it is free.
+    """
     saddle, size = problem.saddle, math.inf
     residual = saddle @ u + constant
     for _ in range(12):
-        u = u - face.solve(residual)
+        u = u - face.solve(residual, resolved=noisy)
         residual, (own, shared) = saddle @ u + constant, rounding(u)
         if (np.abs(residual) <= own / 8)[face.unknown].all():
             return u, residual

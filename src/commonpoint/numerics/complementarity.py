@@ -52,10 +52,7 @@ def solve_affine(
             proof_sought = True
             if empty := prove_empty(problem.K, problem.anchor, found.rows):
                 return empty
-            if (
-                not problem.bounded_below
-                and (proof := prove_unsolvable(problem)) is not None
-            ):
+            if not problem.bounded_below and (proof := prove_unsolvable(problem)) is not None:
                 return Unsolvable(proof)
     return best
 
@@ -91,7 +88,7 @@ def _attempts(problem: AffineVI, guess: Estimate | None, resume: Point | None) -
     if guess is None and not len(sides.index):
         guess = estimate_at(problem, problem.anchor)
     if guess is not None:
-        yield polish(problem, guess, problem.rough_units, attempts=10)
+        yield _quick_polish(problem, guess, attempts=10)
     if resume is None and quadratic.suits(problem):
         units = problem.rough_units
         point, refused = quadratic.by_piqp(problem, sides, problem.reach)
@@ -99,13 +96,24 @@ def _attempts(problem: AffineVI, guess: Estimate | None, resume: Point | None) -
             binds = point.slacks / units.primal[sides.index] < point.duals / units.dual[sides.index]
             if refused:
                 yield _Suspicion(np.abs(sides.multipliers(point) / units.dual)[K.n :])
-            yield polish(problem, sides.estimate(point, binds), units, attempts=6)
+            yield _quick_polish(problem, sides.estimate(point, binds), attempts=6)
     yield from _interior(problem, problem.units, resume)
     # The fitted units can be misled. The user's own are a second opinion.
     scale = equilibrate(abs(problem.M), K, np.ones(K.n + K.m))
     data = np.append(problem(problem.anchor), (values := K.values(problem.anchor))[K.n :]) * scale
     data[K.n :] -= (np.clip(values, K.lower, K.upper) * scale)[K.n :]
     yield from _interior(problem, Units(scale, 0 * scale + (np.abs(data).max() or 1.0), K.n), None)
+
+
+def _quick_polish(problem: AffineVI, guess: Estimate, attempts: int) -> Solution | None:
+    """Rough units take a small independent part for rounding error, unless it is exact anyway."""
+    units = problem.rough_units
+    found = polish(problem, guess, units, attempts)
+    if found is None or found.excess > 1 or found.own_excess <= 1 or units is problem.units:
+        return found
+    if problem.units.size.min() > problem.units.size.max() / 100:
+        return found
+    return polish(problem, Estimate(*found[:3]), problem.units, attempts)
 
 
 def _interior(problem: AffineVI, units: Units, point: Point | None) -> Iterator[_Found]:

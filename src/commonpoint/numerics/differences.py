@@ -10,6 +10,7 @@ from commonpoint import deadline
 from commonpoint.arrays import EPS, Array, Matrix, dense, is_sparse, triplets
 from commonpoint.numerics.chart import Chart
 from commonpoint.numerics.noise import noise
+from commonpoint.numerics.scaling import Units
 from commonpoint.numerics.saddle import SMALL
 
 Function = Callable[[Array], Array]
@@ -52,9 +53,13 @@ class Jacobian(NamedTuple):
     truncation: float = 0.0
     constant: bool = False  # the function appeared to be affine
 
-    def error(self, scale: Array, free: Array) -> float:
+    def error(self, units: Units, free: Array) -> float:
         """In the spectral norm, among the `free` entries, once scaled."""
-        rows, columns = (scale * self.rounding)[free], (scale / self.steps)[free]
+        n = len(free)
+        rows, columns = (
+            (self.rounding / units.dual[:n])[free],
+            (units.primal[:n] / self.steps)[free],
+        )
         if not len(rows):
             return 0.0
         both = rows.max() * np.linalg.norm(columns) + columns.max() * np.linalg.norm(rows)
@@ -86,6 +91,11 @@ class Operator:
         moved = np.abs(t - self.chart.centre)
         return np.maximum(np.minimum(moved, np.abs(t)), self.chart.lengths)
 
+    def travelled(self, t: Array) -> Array:
+        """Those lengths, cut down to the way from the centre: a far origin inflates them."""
+        lengths = self.lengths(t)
+        return lengths * min(1.0, float(np.abs((t - self.chart.centre) / lengths).max()))
+
     def jacobian(self, t: Array) -> Asking[Jacobian]:
         raise NotImplementedError
 
@@ -94,7 +104,7 @@ class Operator:
         return None
         yield
 
-    def sharper(self, t: Array, scale: Array) -> Asking[Jacobian]:
+    def sharper(self, t: Array, units: Units) -> Asking[Jacobian]:
         """A Jacobian whose null space can be trusted."""
         return (yield from self.jacobian(t))
 
@@ -174,7 +184,7 @@ class Differenced(Operator):
         found = yield from self._slopes(t, steps)
         return found._replace(truncation=4 * self.precision, constant=True)
 
-    def sharper(self, t: Array, scale: Array) -> Asking[Jacobian]:
+    def sharper(self, t: Array, units: Units) -> Asking[Jacobian]:
         """Differences of second order, cleared of what lies outside the span of all values.
 
         If ⟨d, A(x)⟩ is constant, a monotone A is constant along d. Such directions are found
@@ -186,12 +196,12 @@ class Differenced(Operator):
             self.chart.centre, np.minimum(self.chart.lengths, self.inner / 2)
         )
         everything = np.ones(len(t), dtype=bool)
-        both = np.outer(scale, scale)
+        both = np.outer(units.scale[: len(t)], units.scale[: len(t)])
         Q, R, _ = linalg.qr(dense(wide.M) * both, pivoting=True, check_finite=False)
-        Q = Q[:, np.abs(R.diagonal()) > 10 * wide.error(scale, everything)]
+        Q = Q[:, np.abs(R.diagonal()) > 10 * wide.error(units, everything)]
         M = dense(found.M) * both
         cleared = Q @ (Q.T @ M @ Q) @ Q.T
-        if np.abs(cleared - M).max() > 10 * found.error(scale, everything):
+        if np.abs(cleared - M).max() > 10 * found.error(units, everything):
             return found
         return found._replace(M=cleared / both)
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from commonpoint import deadline
+from commonpoint.acceptance import CANCELLED
 from commonpoint.arrays import EPS, Array, Indices
 from commonpoint.numerics.affine import AffineVI
 from commonpoint.numerics.polyhedron import Polyhedron
 from commonpoint.numerics.scaling import units_at
 
-CANCELLED = 1e-11  # of its terms: a simplex basis gives a sum that should be 0 about so well
 HIGHS = {
     "output_flag": False,
     "threads": 1,

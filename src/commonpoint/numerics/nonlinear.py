@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from commonpoint.acceptance import ROUGHEST_JACOBIAN
 from commonpoint.arrays import Array, norm
 from commonpoint.calls import NotFinite
 from commonpoint.numerics.active_set import REGULARISATION, Solution, polish
@@ -44,7 +45,7 @@ class Model(NamedTuple):
     def error(self, held: Array) -> float:
         """In the scaled matrix, leaving out the entries that are `held`."""
         n = self.problem.K.n
-        return self.jacobian.error(self.problem.units.scale[:n], ~held[:n])
+        return self.jacobian.error(self.problem.units, ~held[:n])
 
 
 class Root(NamedTuple):
@@ -212,11 +213,13 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         problem, t = model.problem, estimate.x
         units, held = problem.units, K.equal | (estimate.binding != 0)
         error, value = model.error(held), problem(t)
+        if error > ROUGHEST_JACOBIAN and fresh:
+            return None
         # The model cannot explain a part of the residual that is as small as its own error.
         left = np.abs((value + K.force(estimate.multipliers * held)) / units.dual[:n])[~held[:n]]
         doubt = min(1e3 * error, 0.1) * left.max(initial=0.0) * units.dual[:n]
         doubt = doubt + 8 * f.rounding(t, value, problem.M)
-        found = polish(problem, estimate, units, 3, max(REGULARISATION, error), doubt, face)
+        found = polish(problem, estimate, units, 3, max(REGULARISATION, 10 * error), doubt, face)
         if found is None or found.excess > 1:
             return None
         try:
@@ -232,8 +235,15 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         size = norm(miss / units.dual[:n])
         correction = np.abs(face.solve(np.append(miss, np.zeros(K.m)), resolved=True)[:n])
         # A function that cancels inside is noisier than its terms show. Then steps cease to gain.
-        at_noise = size > before / 2 and (correction <= f.precision**0.6 * f.lengths(t)).all()
-        if (np.abs(miss) <= rounding).all() or (at_noise and fresh):
+        at_noise = (
+            size > before / 2
+            and (
+                correction <= f.precision**0.6 * f.travelled(t) + 8 * f.precision * np.abs(t)
+            ).all()
+        )
+        if error > ROUGHEST_JACOBIAN:
+            before = 0.0  # so that a new one is taken
+        elif (np.abs(miss) <= rounding).all() or (at_noise and fresh):
             found = found._replace(
                 error=found.error + correction,
                 slack_noise=found.slack_noise + K.terms(correction),

@@ -41,6 +41,7 @@ class Dear(Exception):
 class Options(NamedTuple):
     affordable: float = math.inf  # the seconds that factoring may be expected to take
     suspects: Array | None = None  # for each row, how much it is thought to be in a conflict
+    careful: bool = False  # every row must be met to the rounding of its own terms
 
 
 def project(
@@ -53,8 +54,10 @@ def project(
     size, rows = target.size, len(guess)
     width = max(block.A.shape[1] for block in blocks)
     small = rows * size <= FEW_NUMBERS
-    if width == size and (
-        small or (min(rows, size) <= FEW_PIVOTS and not any(is_sparse(b.A) for b in blocks))
+    if (
+        width == size
+        and not options.careful
+        and (small or (min(rows, size) <= FEW_PIVOTS and not any(is_sparse(b.A) for b in blocks)))
     ):
         arrays = [dense(blocks[0].A), *blocks[0][1:]]
         for A, *ends in blocks[1:]:
@@ -77,7 +80,9 @@ def by_factors(
         raise Dear(seconds)
     if guess.any() or not problem.violated:
         multipliers = origins.from_rows(guess)
-        estimate = Estimate(problem.anchor - K.force(multipliers), multipliers, np.sign(multipliers))
+        estimate = Estimate(
+            problem.anchor - K.force(multipliers), multipliers, np.sign(multipliers)
+        )
     found = found or finish(solve_affine(problem, estimate))
     if isinstance(found, Empty):
         weights = origins.to_rows(found.weights)

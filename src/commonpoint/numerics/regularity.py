@@ -7,22 +7,21 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
+from commonpoint.acceptance import PROMISE_MARGIN, ROUGHEST_JACOBIAN, SMOOTH
 from commonpoint.arrays import Array, Matrix, dense, is_sparse, norm
 from commonpoint.calls import NotFinite
 from commonpoint.numerics.active_set import REGULARISATION, Face, Solution
 from commonpoint.numerics.affine import AffineVI
 from commonpoint.numerics.complementarity import finish, solve_affine
 from commonpoint.numerics.differences import Operator
+from commonpoint.numerics.noise import noise
 from commonpoint.numerics.nonlinear import Root, Working, linearised
 from commonpoint.numerics.polyhedron import Polyhedron
-from commonpoint.numerics.noise import noise
 from commonpoint.numerics.saddle import Singular
 from commonpoint.numerics.solution_set import Partition, SolutionSet, is_unique, solution_set
 
-MARGIN = 1e-6  # by which a scaled matrix may fail to be monotone: it allows for single precision
 
-
-def is_monotone(M: Matrix, K: Polyhedron, scale: Array, margin: float = MARGIN) -> bool:
+def is_monotone(M: Matrix, K: Polyhedron, scale: Array, margin: float = PROMISE_MARGIN) -> bool:
     """Whether ⟨Md, d⟩ ≥ −margin·‖d‖², once scaled, for every d that keeps K's equations."""
     n, free = K.n, np.where(K.equal[: K.n], 0.0, scale[: K.n])
     rows = np.flatnonzero(K.equal[n:])
@@ -60,7 +59,7 @@ def solutions_near(f: Operator, root: Root) -> Working[SolutionSet | None]:
     if not (is_unique(model.problem, found, size) and holds_nearby(f, root)):
         jacobian = model.jacobian
         if not jacobian.constant:
-            jacobian = yield from f.sharper(found.x, scale)
+            jacobian = yield from f.sharper(found.x, model.problem.units)
         model = linearised(f, found.x, root.value, jacobian, model)
         held = Partition(chart.K, found).held
         error = 10 * model.error(held)
@@ -78,7 +77,9 @@ def solutions_near(f: Operator, root: Root) -> Working[SolutionSet | None]:
             return None
     problem, partition = model.problem, Partition(chart.K, found)
     error = 10 * model.error(partition.held)
-    if not is_monotone(problem.M, partition.face, problem.units.scale, MARGIN + 10 * error):
+    if error > 10 * ROUGHEST_JACOBIAN:
+        return None
+    if not is_monotone(problem.M, partition.face, problem.units.scale, PROMISE_MARGIN + 10 * error):
         return None
     solutions = solution_set(problem, found, size, None if f.exact else error)
     if solutions.single:
@@ -103,8 +104,9 @@ def holds_nearby(f: Operator, root: Root) -> bool:
     room = np.minimum(t - K.lower[:n], K.upper[:n] - t)
     lengths = np.minimum(f.lengths(t), np.where(partition.touching[:n], np.inf, room))
     lengths = np.where(partition.held[:n], f.lengths(t), lengths) + 1e-300
-    reach = np.maximum(f.precision**0.25 * lengths, 1e3 * f.precision * np.abs(t))
     for draw, sign in [(0, 1), (0, -1), (1, 1), (1, -1)]:
+        share = f.precision**0.25 * (np.minimum(lengths, f.travelled(t)) if draw else lengths)
+        reach = np.maximum(share, 1e3 * f.precision * np.abs(t)) + 1e-100
         there = nearest_in(partition.face, t + sign * reach * np.sign(noise(n, draw)), reach)
         if there is None:
             return False
@@ -114,7 +116,10 @@ def holds_nearby(f: Operator, root: Root) -> bool:
             return False
         miss = value - problem(there)
         miss *= np.abs(miss) > 8 * f.rounding(there, value, problem.M)
-        if not norm(face.solve(np.append(miss, np.zeros(K.m)), resolved=True)[:n] / reach) <= 0.1:
+        if (
+            not norm(face.solve(np.append(miss, np.zeros(K.m)), resolved=True)[:n] / reach)
+            <= SMOOTH
+        ):
             return False
     return True
 

@@ -2,7 +2,7 @@
 
 import math
 
-from commonpoint.arrays import Array, norm
+from commonpoint.arrays import EPS, Array, norm
 from commonpoint.numerics.anderson import Anderson
 
 MOST_NUMBERS = 20_000_000  # in the secants held
@@ -29,8 +29,8 @@ class RootFinder:
             move, change = x - self.base[0], g - self.base[1]
             if length := norm(move):
                 self.steepness = max(1.0, 0.9 * self.steepness, norm(change) / length)
-            if length and (changed := norm(change)):
-                self.conditioning = max(0.99 * self.conditioning, length / changed)
+            if length and (changed := norm(change)) > 1e3 * EPS * norm(x):
+                self.conditioning = max(0.99 * self.conditioning, length / changed, 1.0)
             plain = not self.anderson.count or length <= 1.001 * self.size / self.steepness
             if size > 2 * self.expected:
                 self.anderson.forget()

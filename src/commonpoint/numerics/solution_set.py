@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
+from commonpoint.acceptance import CLEAR, NO_NULL_SPACE, RANK
 from commonpoint.arrays import Array, Indices, Matrix, Slabs, dense, is_sparse, norm, shifted
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import AffineVI
-from commonpoint.numerics.polyhedron import Polyhedron
 from commonpoint.numerics.noise import noise
-
-CLEAR = 10  # times its rounding error, for a slack or a multiplier to count as more than 0
-ROUNDED = 1e-13  # a smaller pivot of a scaled matrix may be the rounding error of a zero
+from commonpoint.numerics.polyhedron import Polyhedron
 
 
 class SolutionSet(NamedTuple):
@@ -59,7 +58,7 @@ def is_unique(problem: AffineVI, found: Solution, size: int) -> bool:
     probe = noise(face.matrix.size)
     for _ in range(3):
         probe = face.unresolved(probe)
-    return norm(probe[: np.count_nonzero(face.unknown[:size])]) <= 1e-6
+    return norm(probe[: np.count_nonzero(face.unknown[:size])]) <= NO_NULL_SPACE
 
 
 def solution_set(
@@ -79,7 +78,7 @@ def _as_stated(problem: AffineVI, found: Solution, partition: Partition) -> Solu
     K, n, M = problem.K, problem.K.n, sparse.csr_array(problem.M)
     twice = M
     if not problem.symmetric:  # the sum of two entries that cancel is a zero, not a condition
-        twice = sparse.csr_array((M + M.T) * (abs(M + M.T) > ROUNDED * abs(M)))
+        twice = sparse.csr_array((M + M.T) * (abs(M + M.T) > RANK * abs(M)))
     twice = twice[np.flatnonzero((abs(twice) @ np.ones(n) > 0) & ~partition.held[:n])]
     slabs = [*partition.face.slabs(), Slabs(twice, twice @ found.x, twice @ found.x)]
     if problem.symmetric:
@@ -113,11 +112,11 @@ def _by_rank(
     if not problem.symmetric:
         equations.append(stationarity[~partition.touching[:n]])
     normals, directions, tilt = _row_space(np.vstack(equations), resolution)
-    if norm(directions[: np.searchsorted(free, size)].ravel()) <= 10 * tilt:
+    if norm(directions[: np.searchsorted(free, size)].ravel()) <= 10 * tilt + RANK:
         return SolutionSet.of_one(found.x[:size])
 
     def varies(changes: Array) -> Indices:
-        return np.flatnonzero(np.linalg.norm(changes, axis=1) > 10 * tilt)
+        return np.flatnonzero(np.linalg.norm(changes, axis=1) > 10 * tilt + RANK)
 
     # The unknowns in the problem's own units, with each multiplier in one like x's.
     typical = float(np.median(scale[:n]))
@@ -151,16 +150,26 @@ def _by_rank(
 
 
 def _row_space(B: Array, resolution: float) -> tuple[Array, Array, float]:
-    """Orthonormal rows with B's span, columns that span its null space, and their error."""
-    B = B[B.any(axis=1)]
-    if not B.size:
-        return np.empty((0, B.shape[1])), np.eye(B.shape[1]), 0.0
-    Q, R, _ = linalg.qr(B.T, pivoting=True, check_finite=False)
-    pivots = np.abs(R.diagonal())
-    resolution = max(resolution, ROUNDED)
-    rank = int(np.count_nonzero(pivots > resolution))
-    error = max(pivots[rank:].max(initial=0.0), ROUNDED / 100)
-    return Q[:, :rank].T, Q[:, rank:], float(error / pivots[:rank].min(initial=1.0))
+    """Orthonormal rows with B's span, columns that span its null space, and their error.
+
+    Columns that no row links are treated apart, or rounding would link them.
+    """
+    linked = sparse.csr_array(B != 0)
+    count, parts = connected_components(sparse.block_array([[None, linked], [linked.T, None]]))
+    of_rows, of_columns = np.split(parts, [len(B)])
+    Q, spanning, tilt = np.eye(B.shape[1]), np.zeros(B.shape[1], dtype=bool), 0.0
+    for part in range(count):
+        rows, columns = np.flatnonzero(of_rows == part), np.flatnonzero(of_columns == part)
+        if len(rows) and len(columns):
+            own = B[np.ix_(rows, columns)].T
+            Q[np.ix_(columns, columns)], R, _ = linalg.qr(own, pivoting=True, check_finite=False)
+            pivots = np.abs(R.diagonal())
+            rank = np.count_nonzero(pivots > max(resolution, RANK))
+            spanning[columns[:rank]] = True
+            if 0 < rank < len(columns):
+                error = max(pivots[rank:].max(initial=0.0), RANK / 100)
+                tilt = max(tilt, float(error / pivots[:rank].min()))
+    return Q[:, spanning].T, Q[:, ~spanning], tilt
 
 
 def _picking(columns: Indices, width: int) -> Matrix:

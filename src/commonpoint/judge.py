@@ -1,0 +1,157 @@
+"""Gathering the evidence on a point, for `acceptance` to judge."""
+
+import math
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from commonpoint import acceptance, deadline
+from commonpoint.acceptance import Evidence
+from commonpoint.arrays import Array, norm
+from commonpoint.errors import InnerStall
+from commonpoint.members.equilibrium import STEPS
+from commonpoint.methods.auto import Auto
+from commonpoint.methods.base import Infeasible, Iterate, Method, Task, concluding
+from commonpoint.methods.measure import Explained, Residual
+from commonpoint.methods.newton import Newton, step_costs
+
+AUDIT_SECONDS = 2.0  # the most that a second solve may be expected to take
+AUDIT_UPDATES = 20_000
+
+
+class Judge:
+    """Decides, of each iterate of one run, whether it is the answer."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.travel = np.zeros(task.x0.size)  # the furthest that each entry has been moved
+        self.count = self.wait = 0
+        self.first, self.early = 0.0, True  # the first residual, and whether it is still large
+        self.refused = 0.0  # the running residual of the last point to be refused
+        self.bias = 1.0  # by how much the method has been found to flatter its points
+        self.nearest: Iterate | None = None  # the solution, by a second solve
+        self.sought = False
+
+    def accepted(self, iterate: Iterate, distance: float) -> Iterate | None:
+        """The iterate, with its residual measured and its error estimated, if it is the answer."""
+        task, x, running = self.task, iterate.x, iterate.worst.residual
+        self.count += 1
+        self.first = running if self.count == 1 else self.first
+        self.early = self.early and running >= acceptance.EARLY * self.first
+        if self.early and not self.count & (self.count - 1):
+            np.maximum(self.travel, np.abs(x - task.x0), out=self.travel)
+        waiting = self.count < self.wait and running >= self.refused / 10
+        if not iterate.last and (waiting or running * self.bias > task.threshold(x, distance)):
+            return None
+        evidence = self._claim(iterate)
+        claimed = task.is_small(x, evidence, iterate.last)
+        if not (claimed or iterate.last or iterate.audited):
+            return None
+        iterate = measured(task, iterate)
+        excess = iterate.worst.residual / (task.threshold(x, distance) or 1e-300)
+        if excess <= 1:
+            evidence, excess = self._examined(iterate, evidence, claimed)
+        if excess <= 1:
+            return iterate._replace(evidence=evidence)
+        # Wait until the method's own figure says that the excess may have gone.
+        if running:
+            self.bias = max(self.bias, min(excess, 10) * task.threshold(x, distance) / running)
+            self.bias = min(self.bias, task.threshold(x, distance) / (task.rounding(x) or 1e-300))
+            self.bias = max(self.bias, 1.0)
+        self.wait, self.refused = self.count + self.count // 20, running
+        return None
+
+    def restart(self) -> None:
+        """Another method has taken over, and is not held to the faults of the last."""
+        self.bias, self.wait = 1.0, 0
+
+    def _claim(self, iterate: Iterate) -> Evidence:
+        if iterate.evidence is not None:
+            return iterate.evidence
+        # A method from outside the package gives only its word.
+        vouched = iterate.optimal or not self.task.nearest
+        return Evidence(iterate.worst.residual, final=True) if vouched else acceptance.NO_EVIDENCE
+
+    def _examined(
+        self, iterate: Iterate, evidence: Evidence, claimed: bool
+    ) -> tuple[Evidence, float]:
+        """Better evidence, and by how many times it falls short."""
+        task, x, residual = self.task, iterate.x, iterate.worst.residual
+        if evidence.exact:
+            return evidence, 0.0 if claimed else math.inf
+        final = iterate.last or iterate.audited or evidence.final
+        amplification = max(1.0, evidence.error / residual) if residual and claimed else 1.0
+        if (reference := self._reference(iterate)) is not None:
+            assert reference.evidence is not None
+            apart, theirs = np.abs(x - reference.x), reference.evidence
+            # A reference that is itself uncertain can refute a point only by more than that.
+            entries = apart if theirs.exact else np.maximum(apart - theirs.error, 0)
+            if theirs.noise is not None:
+                entries = np.maximum(entries - theirs.noise, 0)
+            found = Evidence(norm(entries), entries, theirs.noise, final=final)
+            if not task.is_small(x, found, final):
+                return evidence, max(2.0, found.error / task.allowance(x, final))
+            evidence, amplification = found._replace(error=norm(apart) + theirs.error), 1.0
+        elif not claimed or (
+            iterate.method != "cuts" and not task.is_deep(x, residual, iterate.last)
+        ):
+            return evidence, math.inf
+        allowance = task.entry_allowance(x, self.travel, final)
+        if reference is not None and not task.nearest and (nearest := self.nearest) is not None:
+            # x may have strayed far along the solutions, which must not widen its scale.
+            allowance = task.entry_allowance(nearest.x, self.travel, final) + task.precision * np.abs(x)
+        return evidence, self._by_entry(x, allowance, evidence.entries, amplification)
+
+    def _by_entry(
+        self, x: Array, allowance: Array, errors: Array | None, amplification: float
+    ) -> float:
+        task = self.task
+        doubtful = errors is not None and bool((errors > allowance).any())
+        found = task.executor.round(
+            Explained(x, task.length(x), allowance, amplification, doubtful)
+        )
+        if errors is None:
+            return found.excess
+        # An entry that is coupled to larger ones shares their scale.
+        return max(found.excess, float((errors / (allowance + found.change + 1e-300)).max()))
+
+    def _reference(self, iterate: Iterate) -> Iterate | None:
+        """The answer by another method, where that is cheap beside this run."""
+        task = self.task
+        method: Method = Auto() if iterate.audited else Newton(strict=True)
+        if task.executor.trust.lenient or not (iterate.audited or self._suits_newton(iterate)):
+            return None
+        if not self.sought:
+            self.nearest, self.sought = solution(task.varied(task.x0, iterate.x), method), True
+        if task.nearest or self.nearest is None:
+            return self.nearest
+        return solution(task.varied(iterate.x, guess=iterate.x), method)
+
+    def _suits_newton(self, iterate: Iterate) -> bool:
+        task, operators = self.task, self.task.cards("vi", "map")
+        if iterate.method == Newton.name or task.x0.size > acceptance.FEW_UNKNOWNS:
+            return False
+        if not operators:
+            return iterate.method != "cuts" and all(card.rows for card in task.executor.cards)
+        structured = all(card.structure for card in operators)
+        return structured and STEPS * sum(step_costs(task).values()) <= AUDIT_SECONDS
+
+
+def measured(task: Task, iterate: Iterate) -> Iterate:
+    """With the residual as defined, never taken on a method's word."""
+    if iterate.exact:
+        return iterate
+    worst = task.executor.round(Residual(iterate.x, task.length(iterate.x)))
+    return iterate._replace(worst=worst, exact=True)
+
+
+def solution(task: Task, method: Method) -> Iterate | None:
+    """A solve on the side of a run, with nobody watching."""
+    judge = Judge(task)
+    with suppress(Infeasible, InnerStall):
+        for iterate in islice(concluding(method._iterates(task, {})), AUDIT_UPDATES):
+            deadline.check()
+            if found := judge.accepted(iterate, norm(iterate.x - task.x0)):
+                return found
+    return None
