@@ -85,7 +85,11 @@ class Entry:
 
 
 def race(
-    solvers: Mapping[str, Solver], error: Callable[[Any], float], target: float, repeats: int, limit: float = TIME_LIMIT
+    solvers: Mapping[str, Solver],
+    error: Callable[[Any], float],
+    target: float,
+    repeats: int,
+    limit: float = TIME_LIMIT,
 ) -> dict[str, Entry]:
     """Each solver's times at its own loosest sufficient tolerance. The first solver is ours."""
     entries: dict[str, Entry] = {}

@@ -136,7 +136,9 @@ def table_margins(side, seed=0):
     one, ones = sparse.eye_array(side), np.ones((1, side))
     A = sparse.vstack([sparse.kron(one, ones), sparse.kron(ones, one)], format="csr")
     A.eliminate_zeros()
-    true = rng.lognormal(size=(side, side)) * rng.lognormal(size=side) * rng.lognormal(size=(side, 1))
+    true = (
+        rng.lognormal(size=(side, side)) * rng.lognormal(size=side) * rng.lognormal(size=(side, 1))
+    )
     return A, A @ true.ravel(), rng.lognormal(size=side**2)
 
 
@@ -146,3 +148,22 @@ def disagreeing_margins(seed=0):
     A = np.vstack([np.eye(k)[:, rng.integers(k, size=2000)] for k in (2, 3)])
     totals = A @ rng.uniform(0.5, 2, 2000) + np.eye(5)[0]
     return [sets.Box(0.3, 3), sets.Linear(A, totals, totals)]
+
+
+def convex_fit(y):
+    """The nearest convex sequence: a line, plus hinges with weights that SciPy's `nnls` finds."""
+    from scipy.optimize import nnls
+
+    t = np.linspace(-1, 1, len(y))
+    line = np.linalg.qr(np.column_stack([np.ones(len(y)), t]))[0]
+    hinges = np.maximum(t[:, None] - t[1:-1], 0)
+    hinges -= line @ (line.T @ hinges)
+    trend = line @ (line.T @ y)
+    return trend + hinges @ nnls(hinges, y - trend)[0]
+
+
+def waves(rows=700, size=60):
+    """(A, b, x0) by formula and in whole numbers, so that stored checkpoints fit on any machine."""
+    i = np.arange(3 * rows)
+    A = sparse.csr_array((i * i % 19 - 9.5, (i // 3, (i * i // 7 + i) % size)), shape=(rows, size))
+    return A, 1.0 + np.arange(rows) % 7, np.arange(size) * 37 % 11 - 5.0

@@ -16,6 +16,7 @@ from commonpoint import VI, FixedPoint, Problem, operators, sets, solve
 
 EPS, SINGLE = np.finfo(float).eps, float(np.finfo(np.float32).eps)
 KINDS = ["rows", "ball", "ellipsoid", "affine", "function", "curved", "linear map", "projection"]
+KINDS += ["on a ball"]
 DISGUISES = ["units", "origin", "joined", "single", "condition"]
 METHODS = ["auto", "cuts", "dual", "newton", "path", "hybrid"]
 
@@ -106,6 +107,7 @@ def plain(rng, kind, condition):
     start = answer + basis @ rng.normal(size=basis.shape[1]) * 0.7
     if kind == "linear map":  # z − Mz is nonexpansive once M is firmly so
         M = M / (1 + np.linalg.norm(turn - turn.T, 2) ** 2)
+    if kind in ("linear map", "on a ball"):
         made = partial(made, lower=np.full(size, -np.inf), upper=np.full(size, np.inf))
         push = 0 * push
     return made(start=start, M=M, value=-push, null=null)
@@ -165,7 +167,9 @@ class Disguised:
         return lambda x: function(x.astype(np.float32).astype(float)).astype("f").astype(dtype)
 
     def by_part(self, action, x):
-        return np.concatenate([action(*pair) for pair in zip(self.parts, self.inward(x), strict=True)])
+        return np.concatenate(
+            [action(*pair) for pair in zip(self.parts, self.inward(x), strict=True)]
+        )
 
     def members(self):
         kind, unit, parts = self.kind, self.unit, self.parts
@@ -196,6 +200,8 @@ class Disguised:
                 M = factor[:, None] * linalg.block_diag(*(part.M for part in parts)) / unit
                 at = self.outward(self.gathered("answer"))
                 operator = operators.Affine(M, factor * self.gathered("value") - M @ at)
+            if kind == "on a ball":  # which the answer is well inside
+                box = sets.Ball(self.origin, 20 * np.linalg.norm(np.sqrt(self.w) * unit))
             return {"vis": [VI(operator, box)]}
         if self.single and kind != "rows":
             listed[0] = sets.Custom(self.rounded(partial(listed[0].project, weights=self.w)))
@@ -214,8 +220,12 @@ class Disguised:
             least = np.split(np.sqrt(self.w) * self.unit, self.edges)
             error = max(p.miss(z, False) * s.min() for (p, z), s in zip(pairs, least, strict=True))
         else:
-            error = np.linalg.norm(np.sqrt(self.w) * (result.x - self.outward(self.gathered("answer"))))
-        return not error <= 10 * result.error + self.rounding * np.linalg.norm(np.sqrt(self.w) * self.unit)
+            error = np.linalg.norm(
+                np.sqrt(self.w) * (result.x - self.outward(self.gathered("answer")))
+            )
+        return not error <= 10 * result.error + self.rounding * np.linalg.norm(
+            np.sqrt(self.w) * self.unit
+        )
 
 
 def check(seed, method="auto", **options):

@@ -179,6 +179,26 @@ def traffic_answer(network, x0):
     return totals, unit * (kept @ y.value).reshape(network.shape)
 
 
+def restarted_extragradient(case, tol=1e-8):
+    """Its evaluations, given L, when it restarts each time that the residual has fallen by e."""
+    A, step = case.operator, 0.9 / np.linalg.norm(case.operator.M, 2)
+    project = (case.set or sets.Box()).project
+
+    def residual(x):
+        return np.linalg.norm(x - project(x - step * A(x)))
+
+    x, evaluations = project(case.x0), 0
+    while (mark := residual(x)) > tol * max(np.linalg.norm(x), 1):
+        total, count, best = 0, 0, x
+        while residual(best) > mark / np.e:
+            for _ in range(20):
+                y = project(x - step * A(x))
+                x, total, count = project(x - step * A(y)), total + y, count + 1
+            best, evaluations = min(x, total / count, key=residual), evaluations + 42
+        x = best
+    return evaluations
+
+
 def references(data, quantity):
     with (data / "references.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["quantity"] == quantity]
@@ -234,8 +254,13 @@ class Quadratic(NamedTuple):
         model = loadmat(path)
         q, lower, upper = (model[name].ravel().astype(float) for name in "qlu")
         lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
-        P, A, m = *(sparse.csr_array(model[name], dtype=float) for name in "PA"), len(lower) - len(q)
-        return cls(P, q, float(model["r"].item()), A[:m], lower[:m], upper[:m], lower[m:], upper[m:])
+        P, A, m = (
+            *(sparse.csr_array(model[name], dtype=float) for name in "PA"),
+            len(lower) - len(q),
+        )
+        return cls(
+            P, q, float(model["r"].item()), A[:m], lower[:m], upper[:m], lower[m:], upper[m:]
+        )
 
     def problem(self):
         K = [sets.Linear(self.A, self.lower, self.upper), sets.Box(self.floor, self.ceiling)]

@@ -34,14 +34,11 @@ MOST_UNCERTAINTY = 1e-3
 # The error aimed at is tol to this power, since on a curved boundary it cannot match the residual.
 AIM_POWER, FINEST_AIM = 3 / 4, 1e-7
 # And the most that `converged` allows, when a method can do no better: 1e-5 at the default.
-# It is at least twice the root of the precision, which is all that a curved boundary leaves.
+# It is at least the root of the precision, which is all that a curved boundary leaves.
 LIMIT_POWER, FINEST_LIMIT = 5 / 8, 1e-6
 # A direction in which the members are flatter than tol hides its error from the residual. In so
 # few unknowns it is cheap to rule that out: by a second solve, or by a residual of tol^DEEP_POWER.
 FEW_UNKNOWNS, DEEP_POWER = 200, 7 / 4
-# An entry's own scale is how far it moves. A detour counts while the residual is above this share
-# of the first; later, extrapolation from the rounding errors of large entries may throw it far.
-EARLY = 1e-3
 # An entry that moves so many times less than another may be in a problem of its own.
 APART = 300
 # Rows are met to this share of their own terms, or else a slower, exact solver takes over.
@@ -51,15 +48,19 @@ OWN_TERMS = 1e-10
 HORIZON = 1e3
 # A cut's normal is a difference of close vectors. The estimate of its error is this pessimistic.
 NORMAL_PESSIMISM = 10
+# The root of the residual bounds the error of `cuts`, and is seldom less than this many times it.
+ROOT_PESSIMISM = 4
 
 # The end of Tikhonov's path, in multiples of the error aimed at.
 
-# Two extrapolations differ by five times the error of the first, and the second is far better.
+# Two extrapolations differ by about the error of the first, and the second is far better.
 PATH_AGREEMENT = 5
 # Extrapolation from further than this cannot be trusted to be on the path's last straight piece.
 PATH_LAST_MOVE = 1e3
 # The last solve, with no regularisation, may move so far from where they point.
 PATH_DRIFT = 10
+# If its end is refused, the path is followed on until the error is this much smaller.
+PATH_RETRY = 0.05
 
 # Solution sets
 
@@ -97,6 +98,8 @@ OPPOSED_STEP = 1e6
 # The residual that a projection onto an intersection aims at, and the one that will do. Sets that
 # conflict by less than the second are not called empty, since the user did not ask for more.
 INNER_AIM, INNER_ACCEPTABLE = 1e-14, 1e-9
+# The noise that such a projection leaves in a residual, once a long step has magnified it.
+INNER_NOISE = 3e-11
 
 # Promises
 
@@ -113,6 +116,7 @@ class Evidence(NamedTuple):
     noise: Array | None = None  # what rounding in the problem's own numbers may add to each
     exact: bool = False  # every optimality condition was checked against its own terms
     final: bool = False  # further steps would not lower the estimate
+    shallow: bool = False  # the method cannot bring the residual down to rounding error
 
     @property
     def total(self) -> float:
@@ -155,7 +159,7 @@ class Standard:
         self.tol = max(self.asked, floor)
         self.accuracy = max(self.tol**AIM_POWER, FINEST_AIM)
         self.entry_accuracy = max(self.asked**LIMIT_POWER, FINEST_LIMIT, self.accuracy)
-        self.limit = max(self.entry_accuracy, 2 * math.sqrt(precision))
+        self.limit = max(self.entry_accuracy, math.sqrt(precision))
 
     def set_horizon(self, x: Array, residual: float) -> None:
         self.horizon = HORIZON * (self.start_size + norm(x - self.x0) + residual) or math.inf
@@ -188,11 +192,10 @@ class Standard:
         share = self.limit if final else self.accuracy
         return share * self.scale(x) + ROUNDINGS / 4 * self.rounding(x)
 
-    def entry_allowance(self, x: Array, travel: Array, final: bool) -> Array:
-        """The same for each entry, in its own scale. `travel` is its early detour."""
-        sizes = np.abs(x) + np.abs(self.x0)
-        own = np.maximum(np.abs(x - self.x0), travel)
-        share = self.limit if final else self.entry_accuracy
+    def entry_allowance(self, x: Array, forces: Array | float, final: bool) -> Array:
+        """The same for each entry, whose own scale is its move, or the members' pull on it."""
+        sizes, own = np.abs(x) + np.abs(self.x0), np.maximum(np.abs(x - self.x0), forces)
+        share = max(self.limit / 4 * final, self.entry_accuracy)
         return share * own + ROUNDINGS * self.precision * sizes + NEGLIGIBLE * own.max()
 
     def is_small(self, x: Array, evidence: Evidence, final: bool) -> bool:
@@ -202,11 +205,12 @@ class Standard:
             return True
         return norm(evidence.noise) <= MOST_UNCERTAINTY * max(norm(x), norm(x - self.x0))
 
-    def is_deep(self, x: Array, residual: float, final: bool) -> bool:
+    def is_deep(self, x: Array, residual: float, final: bool, nested: bool) -> bool:
         """Whether the residual is too small to hide an error in any direction."""
         if x.size > FEW_UNKNOWNS:
             return True
         rounding = self.rounding(x) * (ROUNDINGS if final else 1)
+        rounding += INNER_NOISE * self.length(x) * (final and nested)
         return residual <= self.tol**DEEP_POWER * self.scale(x) + rounding
 
     def widening(self, conflict: Conflict) -> float:

@@ -1,6 +1,7 @@
 """Gathering the evidence on a point, for `acceptance` to judge."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
@@ -13,8 +14,9 @@ from commonpoint.errors import InnerStall
 from commonpoint.members.equilibrium import STEPS
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Task, concluding
-from commonpoint.methods.measure import Explained, Residual
+from commonpoint.methods.measure import Explained, Forces, Residual
 from commonpoint.methods.newton import Newton, step_costs
+from commonpoint.methods.path import Path
 
 AUDIT_SECONDS = 2.0  # the most that a second solve may be expected to take
 AUDIT_UPDATES = 20_000
@@ -23,24 +25,20 @@ AUDIT_UPDATES = 20_000
 class Judge:
     """Decides, of each iterate of one run, whether it is the answer."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, audits: bool = True) -> None:
         self.task = task
-        self.travel = np.zeros(task.x0.size)  # the furthest that each entry has been moved
         self.count = self.wait = 0
-        self.first, self.early = 0.0, True  # the first residual, and whether it is still large
         self.refused = 0.0  # the running residual of the last point to be refused
         self.bias = 1.0  # by how much the method has been found to flatter its points
         self.nearest: Iterate | None = None  # the solution, by a second solve
-        self.sought = False
+        self.sought = not audits
+        self.deepened: list[Iterate | None] | None = None
+        self.forces: Array | float | None = None
 
     def accepted(self, iterate: Iterate, distance: float) -> Iterate | None:
         """The iterate, with its residual measured and its error estimated, if it is the answer."""
         task, x, running = self.task, iterate.x, iterate.worst.residual
         self.count += 1
-        self.first = running if self.count == 1 else self.first
-        self.early = self.early and running >= acceptance.EARLY * self.first
-        if self.early and not self.count & (self.count - 1):
-            np.maximum(self.travel, np.abs(x - task.x0), out=self.travel)
         waiting = self.count < self.wait and running >= self.refused / 10
         if not iterate.last and (waiting or running * self.bias > task.threshold(x, distance)):
             return None
@@ -93,15 +91,36 @@ class Judge:
             if not task.is_small(x, found, final):
                 return evidence, max(2.0, found.error / task.allowance(x, final))
             evidence, amplification = found._replace(error=norm(apart) + theirs.error), 1.0
-        elif not claimed or (
-            iterate.method != "cuts" and not task.is_deep(x, residual, iterate.last)
-        ):
+        elif not claimed or not self._has_no_flat_error(iterate, evidence):
             return evidence, math.inf
-        allowance = task.entry_allowance(x, self.travel, final)
-        if reference is not None and not task.nearest and (nearest := self.nearest) is not None:
-            # x may have strayed far along the solutions, which must not widen its scale.
-            allowance = task.entry_allowance(nearest.x, self.travel, final) + task.precision * np.abs(x)
-        return evidence, self._by_entry(x, allowance, evidence.entries, amplification)
+        # With any solution, x may have strayed far along them, which must not widen its scale.
+        typical = x if reference is None or self.nearest is None else self.nearest.x
+        for forces in self._forces(x):
+            allowance = task.entry_allowance(typical, forces, final) + task.precision * np.abs(x)
+            if (excess := self._by_entry(x, allowance, evidence.entries, amplification)) <= 1:
+                break
+        return evidence, excess
+
+    def _has_no_flat_error(self, iterate: Iterate, evidence: Evidence) -> bool:
+        task, x = self.task, iterate.x
+        nested = any(card.nested or card.kind == "sublevel" for card in task.executor.cards)
+        if task.is_deep(x, iterate.worst.residual, iterate.last, nested):
+            return True
+        if not evidence.shallow or not task.cards("vi", "map"):
+            return evidence.shallow
+        if self.deepened is None:  # a method that can go deeper shows how far there is to go
+            other = task.varied(task.x0, guess=x)
+            other.nearest = False
+            self.deepened = [solution(other, Path(), audits=False)]
+        [found] = self.deepened
+        return found is not None and norm(found.x - x) <= task.allowance(x, final=True)
+
+    def _forces(self, x: Array) -> Iterator[Array | float]:
+        """First none, which costs nothing and mostly does."""
+        if self.forces is None:
+            yield 0.0
+            self.forces = self.task.executor.round(Forces(self.task.x0, x, self.task.length(x)))
+        yield self.forces
 
     def _by_entry(
         self, x: Array, allowance: Array, errors: Array | None, amplification: float
@@ -146,9 +165,9 @@ def measured(task: Task, iterate: Iterate) -> Iterate:
     return iterate._replace(worst=worst, exact=True)
 
 
-def solution(task: Task, method: Method) -> Iterate | None:
+def solution(task: Task, method: Method, audits: bool = True) -> Iterate | None:
     """A solve on the side of a run, with nobody watching."""
-    judge = Judge(task)
+    judge = Judge(task, audits)
     with suppress(Infeasible, InnerStall):
         for iterate in islice(concluding(method._iterates(task, {})), AUDIT_UPDATES):
             deadline.check()

@@ -138,15 +138,21 @@ class Run:
             if not self._is_noisier():
                 raise
         else:
-            if status is not Status.STALLED or not self._is_noisier():
+            again = status is Status.STALLED and self._is_noisier()
+            if not (again or (status is Status.CONVERGED and self._is_coarser())):
                 return status, message
         return self._loop({})
+
+    def _is_coarser(self, suspicious: bool = False) -> bool:
+        task = self.task
+        asked = task.cards(*Precision.kinds)
+        return bool(asked) and self._settle_for(task.executor.round(Precision(suspicious)))
 
     def _is_noisier(self) -> bool:
         task, x = self.task, self.best.x
         if not task.tol or not task.cards(*Noise.kinds):
             return False
-        if self._settle_for(task.executor.round(Precision(suspicious=True))):
+        if self._is_coarser(suspicious=True):
             return True
         with suppress(MemberError, EmptyMember):  # the run itself did not go to these points
             found = task.executor.round(Noise(x, task.length(x)))
@@ -207,7 +213,7 @@ class Run:
         task = self.task
         iterates = concluding(self.method._iterates(task, saved))
         first = next(iterates)
-        if task.cards(*Precision.kinds) and self._settle_for(task.executor.round(Precision())):
+        if self._is_coarser():
             iterates = concluding(self.method._iterates(task, saved))
             first = next(iterates)
         yield first

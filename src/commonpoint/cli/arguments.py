@@ -63,6 +63,11 @@ def _add_input(parser: ArgumentParser) -> None:
         "(default: the problem file's start, or 0 for MPS)",
     )
     add(
+        "--guess",
+        metavar="FILE|NUMBER",
+        help="where to begin the search, such as an earlier --out; it changes only the time",
+    )
+    add(
         "--max-size",
         type=_size,
         default=DEFAULT_MAX_SIZE,
@@ -73,7 +78,7 @@ def _add_input(parser: ArgumentParser) -> None:
 
 def _add_method(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("method and limits").add_argument
-    add("--method", metavar="NAME", help="auto (the default), cuts, dual, path or hybrid")
+    add("--method", metavar="NAME", help="auto (the default), cuts, dual, newton, path or hybrid")
     add("--any-point", action="store_true", help="accept any solution, not only the nearest")
     add("--tol", type=_at_least(0.0), help="relative tolerance (default: 1e-8)")
     add("--max-iter", type=_at_least(0), metavar="N", help="stop after N updates")

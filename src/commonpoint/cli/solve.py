@@ -3,6 +3,7 @@
 import os
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from commonpoint.cli.cluster import open_client
@@ -10,8 +11,10 @@ from commonpoint.cli.exits import Exit, complain
 from commonpoint.errors import MemberError
 from commonpoint.files.atomic import check_writable
 from commonpoint.files.limit import Limit
+from commonpoint.files.messages import at
 from commonpoint.files.output import as_json, check_output, write_output
 from commonpoint.files.problems import read_question
+from commonpoint.files.question import Arrays
 from commonpoint.files.table import Table
 from commonpoint.result import Result, Status
 from commonpoint.solver import solve
@@ -27,9 +30,16 @@ def run_solve(options: Namespace) -> Exit:
     start = question.start
     if options.out:
         check_output(options.out, start.values.ndim)
+    settings = _settings(options)
+    if options.guess is not None:
+        with at("guess"):
+            arrays, shape = Arrays(Path(), Limit(options.max_size)), start.values.shape
+            settings["guess"] = arrays.start(
+                options.guess, shape, "matrix" if shape[1:] else "vector"
+            ).values
     with open_client(options) as client:
         try:
-            result = solve(question.problem, start.values, client=client, **_settings(options))
+            result = solve(question.problem, start.values, client=client, **settings)
         except MemberError as error:
             raise ValueError(f"{options.file}: {error}") from None
         # Before the cluster closes: after SIGTERM, a batch system allows only seconds.

@@ -6,11 +6,16 @@ NAMES = {
     "table3": "Example 2 from x(t) = 1: four integral operators, beside Table 3",
     "table4": "Example 2 from the oscillating start, beside Table 4",
     "fine-grid": "Example 2 on a fine grid, heavy enough for workers to pay off",
+    "traffic": "The nearest traffic equilibrium on 80 links, with its travel times",
 }
 
 
 def run(name: str, workers: int = 2, hold: bool = False) -> None:
     """Print one example. With `hold`, keep its dashboard up until Enter is pressed."""
+    if name == "traffic":  # one cheap operator, so there is nothing for workers to share
+        from commonpoint.examples.traffic import show
+
+        return show()
     from commonpoint.examples.report import report
 
-    report(name, workers, hold)
+    return report(name, workers, hold)

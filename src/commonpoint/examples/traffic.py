@@ -9,6 +9,7 @@ from scipy import sparse
 from commonpoint.arrays import Array, Indices, Matrix
 from commonpoint.problem import VI, Problem
 from commonpoint.sets import Box, Linear
+from commonpoint.solver import solve
 
 
 @dataclass(frozen=True)
@@ -59,3 +60,24 @@ def grid(side: int = 5, seed: int = 0, demand: float = 1.0) -> Network:
     trips = demand * rng.uniform(0, 20, (side**2, side**2)) * (1 - np.eye(side**2))
     free_times, capacities = rng.uniform([1, 1.2 * side**3], [3, 2.4 * side**3], (len(links), 2)).T
     return Network(places, links, free_times, capacities, trips)
+
+
+def show() -> None:
+    """Solve the default network, and print its busiest links and a trip across it."""
+    network = grid()
+    print(f"{network.shape[0]} origins and {network.shape[1]} links.\n", flush=True)
+    result = solve(network.problem(), np.zeros(network.shape))
+    print(result)
+    if not result.success:
+        raise KeyboardInterrupt if result.status == "interrupted" else RuntimeError(result.message)
+    totals = result.x.sum(axis=0)
+    times = network.times(totals)
+    print("\n    link   flow  capacity  time  when empty")
+    for link in np.argsort(-totals / network.capacities)[:5]:
+        tail, head = network.links[link]
+        print(
+            f"{tail:2} to {head:2}  {totals[link]:5.1f}  {network.capacities[link]:8.1f}  "
+            f"{times[link]:4.2f}  {network.free_times[link]:10.2f}"
+        )
+    across = network.travel_times(result.multipliers)[0, -1]
+    print(f"\nFrom corner to corner takes {across:.2f}, by every route that anybody uses.")

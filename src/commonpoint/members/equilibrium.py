@@ -48,6 +48,8 @@ class Statement(NamedTuple):
     matrices: tuple[Matrix, Array] | None = None  # M and q
     jacobian: Callable[[Array], Matrix] | None = None
     implicit: Array | float = 0.0  # times x, a term that cancels inside the operator
+    # For a normal map: from its zero to the solution, and from a solution to its zero.
+    normal: tuple[Function, Function] | None = None
 
 
 class Order(NamedTuple):
@@ -145,6 +147,8 @@ class Equilibrium:
 
     def _solve(self, order: Order) -> Working[Solved | Ended]:
         start = self._lifted(order.start)
+        if self.statement.normal is not None:
+            return (yield from self._solve_normal_map(order, *self.statement.normal))
         if self.statement.matrices is None:
             return (yield from self._solve_function(start, order))
         problem = self.affine
@@ -171,6 +175,17 @@ class Equilibrium:
         inside = centre(problem.K, problem.anchor)
         return inside is None or is_monotone(problem.M, inside[0], problem.units.scale)
 
+    def _solve_normal_map(
+        self, order: Order, project: Function, lift: Function
+    ) -> Working[Solved | Ended]:
+        """A solution that is isolated is the only one. Several need not lie in a polyhedron."""
+        order = order._replace(guess=None if order.guess is None else lift(order.guess))
+        end = yield from _mapped(self._solve_function(project(order.start), order), project)
+        if isinstance(end, Ended):
+            return Ended("Newton's method found no solution")
+        x, single = project(end.x), end.solutions is not None and end.solutions.single
+        return end._replace(x=x, solutions=SolutionSet.of_one(x) if single else None)
+
     def _solve_function(self, start: Array, order: Order) -> Working[Solved | Ended]:
         f, known = (
             (self.root[0], self.root[1].model) if self.root else (self._operator(start), None)
@@ -195,7 +210,7 @@ class Equilibrium:
         if chart.K is self.polyhedron:
             self.multipliers = root.solution.multipliers
         if order.whole:
-            solutions = yield from solutions_near(f, root)
+            solutions = yield from solutions_near(f, root, monotone=self.statement.normal is None)
         x, error = chart.point(root.solution.x), abs(chart.basis) @ root.solution.error
         return Solved(x[:size], error[:size], solutions, exact=False)
 

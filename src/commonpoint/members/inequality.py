@@ -14,6 +14,7 @@ from commonpoint.members.equilibrium import Equilibrium, Statement
 from commonpoint.members.gauge import SHARE, Gauge, Sample, magnitude
 from commonpoint.members.part import Card, Part, Pull, Trust, Worst
 from commonpoint.numerics.balancing import balance_by_probes, balance_matrix
+from commonpoint.numerics.differences import Function
 from commonpoint.numerics.extragradient import Epoch, extragradient
 from commonpoint.numerics.multipliers import balance
 from commonpoint.operators import Affine
@@ -77,7 +78,6 @@ class Inequality(Part):
     @cached_property
     def equilibrium(self) -> Equilibrium:
         """In the plain inner product the operator is w·A, so K's rows need no weights."""
-        assert self.slabs is not None
         given, space, A = self.given, self.space, self.functions[0]
         w = 1.0 if space.weights is None else space.weights
 
@@ -85,12 +85,17 @@ class Inequality(Part):
             M = M if space.weights is None else M * space.weights[:, None]
             return sparse.csr_array(M, dtype=float) if is_sparse(M) else M
 
+        watcher, seen = Gauge(A, self.gauge.projector, space), list[Sample]()
+
         def checked(x: Array) -> Array:
             here = Sample(space.inward(x), space.inward(value := A(x)))
-            self.gauge.slope(here, self.latest or here)
-            self.latest = here
+            watcher.trust = self.trust
+            watcher.slope(here, seen.pop() if seen else here)
+            seen.append(here)
             return w * value
 
+        if self.slabs is None:
+            return Equilibrium(self._normal_map(checked))
         statement = Statement(space.size, self.slabs, lambda x: w * A(x), checked)
         if self.card().structure == "matrix":
             assert isinstance(given.operator, Affine)
@@ -101,12 +106,30 @@ class Inequality(Part):
             statement = statement._replace(jacobian=lambda x: weighted(jacobian(x)))
         return Equilibrium(statement)
 
+    def _normal_map(self, operator: Function) -> Statement:
+        """Robinson's (1992) A(Pz) + (z − Pz)/step, whose zeros project onto the solutions."""
+        gauge, space = self.gauge, self.space
+        w = 1.0 if space.weights is None else space.weights
+        inside = gauge.at_projection(np.zeros(space.size))
+        stiffness = w / (gauge.find_step(inside, norm(inside.point) or 1.0) or 1.0)
+
+        def normal(z: Array) -> Array:
+            x = gauge.projector(z)
+            return operator(x) + stiffness * (z - x)
+
+        def lift(x: Array) -> Array:
+            x = gauge.projector(x)
+            return x - operator(x) / stiffness
+
+        return Statement(space.size, [], normal, normal, normal=(gauge.projector, lift))
+
     def worst(self, x: Array, length: float) -> Worst:
         """Multipliers that happen to fit bound the residual, and save projections onto rows."""
         if (bound := self._certified(x, length)) is not None:
             return Worst(bound, self.ref)
-        pull = self.pull(x, length, 0.0)
-        self.step = pull.step
+        floor, pull = self.gauge.hiss, self.pull(x, length, 0.0)
+        # At a solution a true value looks like noise, and must not be hidden from the next method.
+        self.step, self.gauge.hiss = pull.step, floor
         return pull.worst
 
     def rough_worst(self, x: Array, length: float) -> Worst:

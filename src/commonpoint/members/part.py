@@ -37,7 +37,7 @@ class Card(NamedTuple):
     first: int = 0  # the row of its family that it begins with
     priced: bool = False  # it is a `Box` or part of a `Linear`, so users get its multipliers
     nested: bool = False  # projecting onto its set takes a solve
-    structure: Structure = ""  # what Newton's method has to work with; "" if it does not apply
+    structure: Structure = ""  # what Newton's method has to work with; "" unless K is a polyhedron
 
 
 class Worst(NamedTuple):

@@ -120,9 +120,9 @@ def _for_operators(task: Task) -> Iterator[Stage]:
         if _newton_seconds(task) <= HOPELESS:
             yield Stage(Newton(strict=True))
     yield Stage(Path())
-    if size <= 200 and not any(card.asymptotic for card in cards):
-        helps = len(cards) > 1 and any(structure)
-        yield Stage(Newton(), "with cuts") if helps else Stage(CuttingPlanes())
+    if size <= acceptance.FEW_UNKNOWNS and not any(card.asymptotic for card in cards):
+        yield Stage(Newton(), "with cuts")
+        yield Stage(CuttingPlanes())
 
 
 def _newton_seconds(task: Task) -> float:

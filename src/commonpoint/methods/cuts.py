@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import APART, NO_EVIDENCE, NORMAL_PESSIMISM, Evidence
+from commonpoint.acceptance import APART, NO_EVIDENCE, NORMAL_PESSIMISM, ROOT_PESSIMISM, Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Query
@@ -134,13 +134,14 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
         noise = np.full(x.size, task.rounding(x) / 4 * conditioning / math.sqrt(x.size))
         noise = noise if pool.error is None else pool.error
         return Evidence(error + excess * conditioning * (not exact), None, noise, exact, True)
-    root = math.sqrt(excess * conditioning * scale)
-    error += min(root, task.allowance(x)) if settled else root
+    if sizes.dot(1 - pool.cuts.exact):  # a tangent is drawn a rounding error outside its set
+        excess = max(excess, task.precision * norm(x))
+    error += math.sqrt(excess * conditioning * scale) / (ROOT_PESSIMISM if operators else 1)
     # One tangent for a set that falls into parts can misplace a small part altogether.
     moves = np.abs(x - task.x0)
     doubtful = (moves > 0) & (moves < moves.max() / APART) & (not task.cards("sublevel"))
     entries = doubtful * max(error, math.sqrt(task.rounding(x) * scale)) / math.sqrt(x.size)
-    return Evidence(error, entries, final=operators or settled)
+    return Evidence(error, entries, final=operators or settled, shallow=True)
 
 
 class _Found(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonpoint.acceptance import CLEAR
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
@@ -61,13 +62,33 @@ class Explained(Query[Response]):
                 break
             move = self.allowance * np.sign(noise(size.size, draw // 2)) * (-1) ** draw
             np.maximum(change, np.abs(residuals(self.x + move) - here), out=change)
-        return Response(float((size / (own_share + change + 1e-300)).max()), change)
+        # At rounding error the change is a draw of that error, and may be a small one.
+        margin = CLEAR if norm(here) <= norm(rounding) else 1
+        return Response(float((size / (own_share + margin * change + 1e-300)).max()), change)
 
     def merge(self, answers: Iterable[Response]) -> Response:
         excess, change = Response(0.0, 0.0)
         for answer in answers:
             excess, change = max(excess, answer.excess), change + answer.change
         return Response(excess, change)
+
+
+@dataclass
+class Forces(Query[Array | float]):
+    """How hard the members pull on each entry at the start, or an operator presses it at x."""
+
+    start: Array
+    x: Array
+    length: float
+
+    def ask(self, part: Part, own: None) -> Array | float:
+        pull = np.abs(part.residuals(self.x, self.length)(self.start))
+        if not isinstance(part, Inequality):
+            return pull
+        return np.maximum(pull, np.abs(part.step * part.gauge.at_projection(self.x).value))
+
+    def merge(self, answers: Iterable[Array | float]) -> Array | float:
+        return reduce(np.maximum, answers, 0.0)
 
 
 class _Largest(Query[float]):

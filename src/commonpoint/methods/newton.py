@@ -94,8 +94,14 @@ class Newton(Method):
             if not (near and task.is_small(x, evidence, final=True)):
                 yield iterate._replace(saved={"x": x}, exact=False, evidence=NO_EVIDENCE)
                 continue
-            noise = sum((each.error_at(x, task.x0) for each in given), 0 * x)
-            noise += 0.0 if evidence.noise is None else evidence.noise
+            noise, tilted = 0 * x if evidence.noise is None else evidence.noise, 0.0
+            for each, end in zip(given, known.values(), strict=True):
+                noise = noise + each.error
+                # A row's tilt is an error of ours if it comes from differences, not from rounding.
+                if end.solutions and end.solutions.approximate:
+                    tilted += each.tilt_error(x, task.x0)
+                else:
+                    noise += each.tilt_error(x, task.x0) / math.sqrt(x.size)
             moved, others = 0 * x, 0.0 if evidence.entries is None else evidence.entries
             for again in (yield from solver.solve(modelled, x, whole=False)).values():
                 if not isinstance(again, Solved):
@@ -103,9 +109,18 @@ class Newton(Method):
                 moved += np.abs(space.inward(again.x) - x)
                 noise += space.inward(again.error)
             entries = np.maximum(moved - CLEAR * noise, 0)
-            exact, error = evidence.exact and not entries.any(), evidence.error + norm(entries)
+            exact, error = (
+                evidence.exact and not entries.any(),
+                evidence.error + norm(entries) + tilted,
+            )
             noise = np.maximum(noise, moved - entries)
-            yield _found(task, x, Evidence(error, entries + others, noise, exact, evidence.final))
+            yield _found(
+                task,
+                x,
+                Evidence(
+                    error, entries + others, noise, exact, evidence.final or exact, evidence.shallow
+                ),
+            )
             if entries.any():
                 return x, norm(entries)
 
@@ -211,14 +226,13 @@ class _StepCosts(ByPart[float]):
     steady = False
 
     def ask(self, part: Inequality | Map, own: None) -> dict[int, float]:
-        return {part.key: part.equilibrium.step_cost} if part.card().structure else {}
+        return {} if part.card().asymptotic else {part.key: part.equilibrium.step_cost}
 
 
 def step_costs(task: Task) -> dict[int, float]:
     """The seconds for one step, by the key of each part that the method applies to."""
     if task.step_costs is None:
-        applies = any(card.structure for card in task.executor.cards)
-        task.step_costs = task.executor.round(_StepCosts()) if applies else {}
+        task.step_costs = task.executor.round(_StepCosts()) if task.cards("vi", "map") else {}
     return task.step_costs
 
 

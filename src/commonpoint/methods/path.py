@@ -5,10 +5,12 @@ from collections.abc import Generator
 import numpy as np
 
 from commonpoint.acceptance import (
+    APART,
     NO_EVIDENCE,
     PATH_AGREEMENT,
     PATH_DRIFT,
     PATH_LAST_MOVE,
+    PATH_RETRY,
     PULLS_AT_REST,
     PULLS_OPPOSED,
     Conflict,
@@ -76,7 +78,9 @@ class Path(Method):
             solved = yield from walk.settle()
             if walk.finishing:
                 if not walk.roots or walk.near_limit(walk.x):
-                    return walk.verdict() or Stall(reason)
+                    if walk.verdict() or not walk.roots or walk.keenness < 1 or self.hasty:
+                        return walk.verdict() or Stall(reason)
+                    walk.keenness = PATH_RETRY
                 walk.finishing = False  # the path had only paused: it has further to go
             elif solved:
                 walk.roots = [*walk.roots[-2:], walk.x]
@@ -105,6 +109,7 @@ class _Walk:
         self.roots: list[Array] = list(saved.get("roots", ()))  # the last three, in order
         hasty = not task.nearest and task.cards("vi")
         self.care = Care(int(saved.get("care", Care.QUICK if hasty else Care.PLAIN)))
+        self.keenness = 1.0  # times the error allowed
         self.steps = unpack_steps(task, saved)
         self.off_path: Array = saved.get("off_path", 0 * task.x0)  # bounds the last root's error
 
@@ -124,10 +129,13 @@ class _Walk:
         task, roots = self.task, self.roots
         if len(roots) < 3:
             return False
-        allowed, move = task.allowance(self.x), norm(roots[2] - roots[1])
-        steady = norm(_extrapolate(roots) - _extrapolate(roots[:2])) <= PATH_AGREEMENT * allowed
+        allowed, move = self.keenness * task.allowance(self.x), norm(roots[2] - roots[1])
+        apart = norm(_extrapolate(roots) - _extrapolate(roots[:2])) / PATH_AGREEMENT
+        # A smaller ε would magnify the noise by more than it gains.
+        allowed = max(allowed, task.precision * norm(self.x) / (RATIO * self.epsilon))
         slowing = move <= norm(roots[1] - roots[0]) / 2 + 100 * task.rounding(self.x)
-        return steady and move <= PATH_LAST_MOVE * allowed and (slowing or move <= allowed / 100)
+        ended = move <= PATH_LAST_MOVE * allowed and (slowing or move <= allowed / 100)
+        return apart <= allowed and ended
 
     def near_limit(self, x: Array) -> bool:
         return norm(x - _extrapolate(self.roots)) <= PATH_DRIFT * self.task.allowance(x)
@@ -188,7 +196,7 @@ class _Walk:
             if finder.accepts(x, g):
                 self.x, self.total, reach = x, total, length / 2
                 if epsilon:
-                    self.off_path = (np.abs(g) + task.precision * np.abs(x)) / epsilon
+                    self.off_path = np.abs(g) / epsilon
                 if total.steps != self.steps:  # R itself has changed
                     self.steps, steps = total.steps, pack_steps(task, total.steps)
                     finder.anderson.forget()
@@ -211,7 +219,7 @@ class _Walk:
         """How near to the root to get: about as near as extrapolation can make use of."""
         if len(self.roots) < 2:
             return 1e-2 * norm(self.x - self.task.x0)
-        fine = 0.2 * self.task.allowance(self.x)
+        fine = 0.2 * self.keenness * self.task.allowance(self.x)
         return max(fine, 1e-4 * norm(self.roots[-1] - self.roots[-2]))
 
     def _evidence(self, x: Array, total: Total, finder: RootFinder) -> Evidence:
@@ -221,10 +229,13 @@ class _Walk:
             return Evidence(error)
         if not self.finishing or len(roots) < 3:
             return NO_EVIDENCE
-        limit = _extrapolate(roots)
-        entries = np.abs(x - limit) + np.abs(limit - _extrapolate(roots[:2])) / PATH_AGREEMENT
-        entries += self.off_path
-        return Evidence(norm(entries) + error, entries, final=True)
+        limit = _extrapolate(roots)  # its error falls like ε²; twice that is reckoned with
+        entries = np.abs(x - limit) + np.abs(limit - _extrapolate(roots[:2])) * 2 * RATIO**2
+        entries += task.precision * np.abs(x) / self.epsilon
+        # The stages are solved as well as the largest entries need, which may leave small ones out.
+        moves = np.abs(x - task.x0)
+        neglect = np.where(moves < moves.max() / APART, self.off_path, 0.0)
+        return Evidence(norm(entries) + error, entries + neglect, final=True)
 
 
 def _extrapolate(roots: list[Array]) -> Array:

@@ -65,9 +65,9 @@ class Given(NamedTuple):
         x, error = space.inward(solved.x), space.inward(solved.error)
         return cls(member, slabs, x, error, solved.solutions.tilt)
 
-    def error_at(self, x: Array, start: Array) -> Array:
-        """What the errors in the rows may do to the projection `x` of the start."""
-        return self.error + self.tilt * (norm(x - self.x) + norm(x - start)) / math.sqrt(x.size)
+    def tilt_error(self, x: Array, start: Array) -> float:
+        """What the error in the rows' directions may do to the projection `x` of the start."""
+        return self.tilt * (norm(x - self.x) + norm(x - start))
 
 
 class Pool:

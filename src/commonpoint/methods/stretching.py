@@ -18,7 +18,6 @@ from commonpoint.methods.base import Infeasible, Iterate, Task
 from commonpoint.methods.pulls import Total
 
 
-
 def uneven(task: Task, x: Array) -> Array | None:
     """The stretch, if some entries need one."""
     moves = np.abs(x - task.x0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from commonpoint.acceptance import ROUGHEST_JACOBIAN
+from commonpoint.acceptance import CLEAR, ROUGHEST_JACOBIAN
 from commonpoint.arrays import Array, norm
 from commonpoint.calls import NotFinite
 from commonpoint.numerics.active_set import REGULARISATION, Solution, polish
@@ -117,10 +117,13 @@ def _interior(f: Operator, point: Point | None) -> Working[Root | Escape | None]
     mark, marked, fresh = math.inf, 0, True
     for count in range(MOST_STEPS):
         units = method.units
-        system = Linearisation(
-            method, point, value, max(1e-10, 0.01 * model.error(K.equal | _near(point, method)))
-        )
-        direction, step, binds = system.mehrotra(least)
+        with np.errstate(all="ignore"):
+            system = Linearisation(
+                method, point, value, max(1e-10, 0.01 * model.error(K.equal | _near(point, method)))
+            )
+            direction, step, binds = system.mehrotra(least)
+        if not np.isfinite(np.concatenate(direction)).all():
+            break
         step = min(
             step,
             100 / max(np.abs(direction.x / f.lengths(point.x)).max(), 1e-300)
@@ -243,7 +246,9 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         )
         if error > ROUGHEST_JACOBIAN:
             before = 0.0  # so that a new one is taken
-        elif (np.abs(miss) <= rounding).all() or (at_noise and fresh):
+        elif (np.abs(miss) <= rounding).all() or (
+            at_noise and fresh and _is_noise(f, model, found, size)
+        ):
             found = found._replace(
                 error=found.error + correction,
                 slack_noise=found.slack_noise + K.terms(correction),
@@ -259,6 +264,17 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
             face = None
         before = size
     return None
+
+
+def _is_noise(f: Operator, model: Model, found: Solution, size: float) -> bool:
+    """Whether the operator jitters by about `size`. If not, that residual is one that a direction
+    too flat for the Jacobian leaves.
+    """
+    problem, t = model.problem, found.x
+    inward = f.precision**0.6 * (f.chart.centre - t)
+    jitter = (f(t + share * inward) - problem(t + share * inward) for share in (0.3, 0.7, 1.0))
+    unit = np.where(found.face.unknown[: len(t)], problem.units.dual[: len(t)], np.inf)
+    return size <= CLEAR * max(norm(each / unit) for each in jitter)
 
 
 def _miss(problem: AffineVI, found: Solution) -> Array:

@@ -51,8 +51,11 @@ def _has_positive_pivots(S: Matrix, count: int) -> bool:
     return False
 
 
-def solutions_near(f: Operator, root: Root) -> Working[SolutionSet | None]:
-    """All the operator's solutions, in the hull's coordinates, if its model can vouch for them."""
+def solutions_near(f: Operator, root: Root, monotone: bool) -> Working[SolutionSet | None]:
+    """All the operator's solutions, in the hull's coordinates, if its model can vouch for them.
+
+    If the operator is not meant to be `monotone`, only a single solution can be vouched for.
+    """
     chart, found, model = f.chart, root.solution, root.model
     size = f.size if chart.trivial else chart.K.n
     scale = model.problem.units.scale[: chart.K.n]
@@ -79,12 +82,15 @@ def solutions_near(f: Operator, root: Root) -> Working[SolutionSet | None]:
     error = 10 * model.error(partition.held)
     if error > 10 * ROUGHEST_JACOBIAN:
         return None
+    if not monotone:
+        return SolutionSet.of_one(found.x) if is_unique(problem, found, size) else None
     if not is_monotone(problem.M, partition.face, problem.units.scale, PROMISE_MARGIN + 10 * error):
         return None
     solutions = solution_set(problem, found, size, None if f.exact else error)
     if solutions.single:
         return SolutionSet.of_one(chart.point(found.x)[: f.size])
-    return solutions._replace(slabs=chart.restore(solutions.slabs))
+    approximate = not (f.exact or model.jacobian.constant)
+    return solutions._replace(slabs=chart.restore(solutions.slabs), approximate=approximate)
 
 
 def holds_nearby(f: Operator, root: Root) -> bool:

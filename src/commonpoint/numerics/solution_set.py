@@ -25,6 +25,7 @@ class SolutionSet(NamedTuple):
     slabs: list[Slabs]
     tilt: float  # the error in the direction of a row
     single: bool = False
+    approximate: bool = False  # that error is more than the problem's own rounding
 
     @classmethod
     def of_one(cls, x: Array) -> "SolutionSet":
