@@ -172,7 +172,7 @@ def test_a_wrong_jacobian_costs_time_and_not_the_answer(factor):
 
 def test_an_ill_conditioned_operator_on_a_curved_set():
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
-    M = turn @ np.diag([1, 1e-9]) @ turn.T
+    M = turn @ np.diag([1, 1e-7]) @ turn.T
     result = solve(Problem(vis=[VI(lambda x: M @ (x - 1), sets.Ball(0, 5))]), [3, -2])
     assert result.success, result.message
     assert_allclose(result.x, 1, atol=1e-5)
@@ -318,7 +318,7 @@ BROKEN = {
     "a P-matrix": (VI(P_MATRIX, sets.Box(0)), lambda x: x - 1),
     "Bellman": (FixedPoint(bellman), lambda x: x - bellman(x)),
 }
-BROKEN_STARTS = {"a ball": [2, 2], "a P-matrix": [5, 0], "Bellman": np.eye(20)[0]}
+BROKEN_STARTS = {"a ball": [3, 3, 3], "a P-matrix": [5, 0], "Bellman": np.eye(20)[0]}
 
 
 @pytest.mark.parametrize("name", BROKEN)

@@ -135,13 +135,12 @@ def test_a_filter_in_single_precision(seed, returned):
 
 
 def test_noise_that_no_dtype_shows_is_measured():
-    def operator(x):  # single precision inside, and double precision added to it
-        return np.float32([[2, 1], [-1, 3]]) @ x.astype(np.float32) - [math.pi, math.e]
-
-    result = solve(Problem(vis=[VI(operator)]), [5, 5])
+    rng = np.random.default_rng(0)
+    M, b = np.float32(4 * np.eye(8) + rng.normal(size=(8, 8))), rng.normal(size=8)
+    result = solve(Problem(vis=[VI(lambda x: M @ x.astype(np.float32) - b)]), np.ones(8))
     assert result.success, result.message
     assert "precision" in result.message
-    assert_allclose(result.x, np.linalg.solve([[2, 1], [-1, 3]], [math.pi, math.e]), atol=1e-5)
+    assert_allclose(result.x, np.linalg.solve(M.astype(float), b), atol=1e-5)
 
 
 def test_an_exact_function_of_single_precision_data_keeps_its_tolerance():

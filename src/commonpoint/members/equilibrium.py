@@ -11,6 +11,7 @@ import numpy as np
 from commonpoint.arrays import Array, Matrix, Slabs, is_sparse
 from commonpoint.errors import BrokenPromise, EmptyMember
 from commonpoint.members.part import Trust
+from commonpoint.members.witness import Witness
 from commonpoint.numerics import complementarity
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import AffineVI
@@ -31,10 +32,12 @@ from commonpoint.numerics.polyhedron import Polyhedron, from_slabs
 from commonpoint.numerics.regularity import is_monotone, nearest_in, solutions_near
 from commonpoint.numerics.saddle import dense_cost
 from commonpoint.numerics.solution_set import SolutionSet, solution_set
+from commonpoint.space import Space
 
 STEPS = 20  # that a solve usually takes
 CALL = 2e-5  # seconds for a call to a cheap function
 ROUND = 0.05  # seconds of expected work after which the client hears of the progress
+FREE = 1e7  # times its length, for an entry that only the set has: moving it costs nothing
 MOST_DIFFERENCES = 4000  # unknowns: the Jacobian is then 128 MB
 
 
@@ -198,7 +201,8 @@ class Equilibrium:
             return Solved(x, 0 * x, SolutionSet.of_one(x), exact=True)
         guess = None
         if order.guess is not None:
-            guess = nearest_in(chart.K, self._lifted(order.guess)[chart.kept], chart.lengths)
+            lengths = chart.lengths * np.where(chart.kept < size, 1.0, FREE)
+            guess = nearest_in(chart.K, self._lifted(order.guess)[chart.kept], lengths)
         steps = solve_nonlinear(f, guess, order.point, known)
         root = yield from _mapped(steps, lambda t: chart.point(t)[:size])
         if isinstance(root, Escape):
@@ -234,6 +238,18 @@ class Equilibrium:
 
     def _lifted(self, x: Array) -> Array:
         return np.append(x, np.zeros(self.polyhedron.n - self.size))
+
+
+def fixed_points(S: Function, witness: Witness, space: Space) -> Equilibrium:
+    """x − S(x) is monotone, and its zeros are the fixed points."""
+    w = 1.0 if space.weights is None else space.weights
+
+    def checked(x: Array) -> Array:
+        change = x - S(x)
+        witness.observe(u := space.inward(x), u - space.inward(change))
+        return w * change
+
+    return Equilibrium(Statement(space.size, [], lambda x: w * (x - S(x)), checked, implicit=w))
 
 
 def _mapped(steps: Working[Returned], outward: Function) -> Working[Returned]:

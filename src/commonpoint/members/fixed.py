@@ -6,7 +6,7 @@ from functools import cached_property
 from commonpoint.arrays import Array, norm, number
 from commonpoint.calls import Guarded
 from commonpoint.maps import FixedPoint
-from commonpoint.members.equilibrium import Equilibrium, Statement
+from commonpoint.members.equilibrium import Equilibrium, fixed_points
 from commonpoint.members.part import Card, Part, Pull, Trust, Worst
 from commonpoint.members.witness import Witness
 from commonpoint.space import Space
@@ -45,20 +45,8 @@ class Map(Part):
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
-        """x − S(x) is monotone, and its zeros are the fixed points."""
-        space, S = self.space, self.functions[0]
-        w = 1.0 if space.weights is None else space.weights
-
-        def operator(x: Array) -> Array:
-            return w * (x - S(x))
-
-        def checked(x: Array) -> Array:
-            change = x - S(x)
-            assert isinstance(self.apply, Witness)
-            self.apply.observe(u := space.inward(x), u - space.inward(change))
-            return w * change
-
-        return Equilibrium(Statement(space.size, [], operator, checked, implicit=w))
+        assert isinstance(self.apply, Witness)
+        return fixed_points(self.functions[0], self.apply, self.space)
 
     def k(self, n: int) -> float:
         return 1.0 if self.given.k is None else number(self.given.k(n), f"k({n})", 1)

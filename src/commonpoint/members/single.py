@@ -8,6 +8,7 @@ from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import Array, Indices, norm
 from commonpoint.calls import Guarded
 from commonpoint.errors import EmptyMember
+from commonpoint.members.equilibrium import Equilibrium, fixed_points
 from commonpoint.members.family import Numbering
 from commonpoint.members.part import (
     SATISFIED,
@@ -45,9 +46,15 @@ class Projected(SetPart):
     def card(self) -> Card:
         card = super().card()._replace(duals=self.space.size)
         if self.sides is None:
-            return card
+            return card._replace(structure="function" if isinstance(self.project, Witness) else "")
         A = self.sides[0]
         return card._replace(rows=A.shape[0], numbers=A.size, priced=isinstance(self.given, Box))
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        """Of a user's projection, which may well be linear, as a filter is."""
+        assert isinstance(self.project, Witness)
+        return fixed_points(self.functions[0], self.project, self.space)
 
     def dtype_precision(self) -> float:
         return max(super().dtype_precision(), getattr(self.projector, "precision", 0.0))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from commonpoint import acceptance
 from commonpoint.acceptance import NO_EVIDENCE
-from commonpoint.members.equilibrium import CALL, STEPS
+from commonpoint.members.equilibrium import CALL, MOST_DIFFERENCES, STEPS
 from commonpoint.methods.base import Iterate, Iterates, Method, Saved, Stall, Task, concluding
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.dual import Dual
@@ -100,7 +100,7 @@ def _plan(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
         return _for_operators(task)
     if all(card.rows and card.kind != "balls" for card in task.executor.cards):
         return _for_polyhedra(task, stalls)
-    return map(Stage, _for_curved_sets(task))
+    return _for_curved_sets(task, stalls)
 
 
 def _for_operators(task: Task) -> Iterator[Stage]:
@@ -156,7 +156,7 @@ def _affordable(task: Task) -> float:
     return max(3 * QUICK, 100 * _round_seconds(task))
 
 
-def _for_curved_sets(task: Task) -> list[Method]:
+def _for_curved_sets(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
     cards, size = task.executor.cards, task.space.size
     rows = sum(card.rows for card in cards)
     numbers = sum(card.numbers for card in cards)
@@ -166,9 +166,19 @@ def _for_curved_sets(task: Task) -> list[Method]:
     affordable = cost <= max(2e8, 100 * numbers)
     mostly_idle = rows > 10 * size or len(curved) > size  # few of the members can be active
     if affordable and (not curved or mostly_idle or task.cards("sublevel")):
-        return [CuttingPlanes(), Dual(), Path()]
-    plan = [Dual(patient=False), CuttingPlanes()] if cost <= 3e10 else [Dual()]
-    return [*plan, Path()] if task.nearest else [Path(), *plan]
+        yield from map(Stage, [CuttingPlanes(), Dual(), Path()])
+        return
+    if not task.nearest:
+        yield Stage(Path())
+    yield Stage(Dual(patient=cost > 3e10))
+    touching = bool(stalls) and stalls[-1].seconds == math.inf
+    functions = sum(card.structure == "function" for card in cards)
+    if 0 < functions * size <= MOST_DIFFERENCES / 4:
+        yield Stage(Newton(strict=True, projections=True))
+    if cost <= 3e10:
+        yield Stage(CuttingPlanes())
+    if task.nearest and not touching:
+        yield Stage(Path())
 
 
 def _round_seconds(task: Task) -> float:

@@ -63,6 +63,9 @@ class Dual(Method):
 
             if pace.too_slow(task.tol * task.scale(x)):
                 return Stall("it was slower than factoring", conclusive=False)
+            if not self.patient and self.budget == math.inf and pace.runs_away(conditioning):
+                reason = "the multipliers grow without end, as they do where sets only touch"
+                return Stall(reason, seconds=math.inf)
             if patience.exhausted(figure):
                 if figure <= 16 * task.rounding(x) * conditioning:
                     return Stall("what remains is rounding error")
@@ -82,6 +85,7 @@ class _Pace:
     def __init__(self, budget: float) -> None:
         self.budget = budget  # rounds
         self.least: list[float] = []
+        self.growth: list[float] = []  # of the multipliers, at each doubling of the rounds
         self.decade = 0  # the last round in which it was ten times what it is
 
     def slowness(self, figure: float) -> float:
@@ -91,6 +95,15 @@ class _Pace:
         while self.decade + 1 < len(least) and least[self.decade + 1] >= 10 * least[-1]:
             self.decade += 1
         return max(1.0, min((len(least) - 1 - self.decade) / math.log(10), 1e3))
+
+    def runs_away(self, conditioning: float) -> bool:
+        """Whether large multipliers have grown by half in each of the last three doublings."""
+        count = len(self.least)
+        if count & (count - 1):
+            return False
+        self.growth.append(conditioning)
+        latest = np.array(self.growth[-4:])
+        return count >= 1024 and latest[-1] >= 30 and bool((latest[1:] >= 1.5 * latest[:-1]).all())
 
     def too_slow(self, goal: float) -> bool:
         """Whether the later half of the rounds so far says that the budget will not do."""

@@ -13,6 +13,7 @@ from commonpoint.members.equilibrium import Ended, Order, Report, Solved
 from commonpoint.members.fixed import Map
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import Card, Worst
+from commonpoint.members.single import Projected
 from commonpoint.methods.base import Infeasible, Iterate, Iterates, Method, Saved, Stall, Task
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.measure import Residual
@@ -32,14 +33,17 @@ class Newton(Method):
 
     name = "newton"
 
-    def __init__(self, strict: bool = False) -> None:
+    def __init__(self, strict: bool = False, projections: bool = False) -> None:
         self.strict = strict  # stall, rather than make do with cuts from an inequality or a map
+        self.projections = projections  # take the users' projections for maps
 
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
         costs = step_costs(task)
         cards = [
             card for card in task.cards("vi", "map") if costs.get(card.key, math.inf) < math.inf
         ]
+        if self.projections:
+            cards += [card for card in task.cards("set") if card.structure]
         if not cards:
             return (yield from CuttingPlanes(self.name)._iterates(task, saved))
         yield (first := _first(task, saved))
@@ -210,10 +214,10 @@ class _Solver:
 
 
 class _Advance(ByPart[Report]):
-    kinds = frozenset({"vi", "map"})
+    kinds = frozenset({"vi", "map", "set"})
     steady = False
 
-    def ask(self, part: Inequality | Map, own: Order | None) -> dict[int, Report]:
+    def ask(self, part: Inequality | Map | Projected, own: Order | None) -> dict[int, Report]:
         if own is None:
             return {}
         if own.values is not None:  # the calls were made elsewhere, and counted nowhere
@@ -237,10 +241,10 @@ def step_costs(task: Task) -> dict[int, float]:
 
 
 class _Evaluate(Query[Array]):
-    kinds = frozenset({"vi", "map"})
+    kinds = _Advance.kinds
     steady = False
 
-    def ask(self, part: Inequality | Map, own: Batch | None) -> Array:
+    def ask(self, part: Inequality | Map | Projected, own: Batch | None) -> Array:
         if own is None:
             return np.empty((0, part.space.size))
         values = own.evaluate(part.equilibrium.statement.operator)

@@ -91,7 +91,8 @@ class Pool:
         self.intake = max(self.least, min(numbers // SHARE, MOST_NUMBERS // 15) // size)
         rows = sum(card.rows for card in cards)
         self.rows, self.whole = rows, False
-        if rows <= 2 * self.least:
+        self.fits = sum(card.numbers for card in cards) <= MOST_NUMBERS
+        if rows <= max(6 * size, 48):
             self.take_whole()
         # Idle rows that are kept in case they matter again.
         self.spare = min(max(size, 24), 200) if width == size else size
@@ -115,7 +116,7 @@ class Pool:
 
     def take_whole(self) -> bool:
         """From now on take every row in one round, if there is room. True if that is a change."""
-        if self.whole or not self.flat or self.rows > self.capacity:
+        if self.whole or not self.flat or not self.fits:
             return False
         self.whole, self.least, self.intake = True, max(self.rows, 1), max(self.rows, 1)
         return True

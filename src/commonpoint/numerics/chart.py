@@ -5,14 +5,14 @@ from contextlib import suppress
 import numpy as np
 from scipy import linalg, sparse
 
+from commonpoint.acceptance import THIN
 from commonpoint.arrays import EPS, Array, Matrix, Slabs, dense, shifted
 from commonpoint.numerics.affine import AffineVI
 from commonpoint.numerics.interior import Interior, Linearisation
 from commonpoint.numerics.polyhedron import Polyhedron, from_slabs
 from commonpoint.numerics.saddle import Singular
-from commonpoint.numerics.scaling import units_at
+from commonpoint.numerics.scaling import Units, units_at
 
-THIN = 1e-9  # units of slack at the centre, below which an inequality is an equation in disguise
 
 
 def centre(K: Polyhedron, near: Array) -> tuple[Polyhedron, Array, Array] | None:
@@ -30,33 +30,39 @@ def centre(K: Polyhedron, near: Array) -> tuple[Polyhedron, Array, Array] | None
         lengths = np.minimum(lengths, (upper - lower) / 4)
         return K, np.minimum(np.maximum(near, lower + lengths), upper - lengths), lengths
 
-    # The central path of a projection, followed only as far as products of one unit.
     units = units_at(zeros, K, near, zeros, zeros)
-    stiffness = 1 / units.scale[:n] ** 2
+    while True:
+        with np.errstate(all="ignore"):
+            found = _centre_or_narrower(K, near, units)
+        if not isinstance(found, Polyhedron):
+            return None if found is None else (K, K.clip(found), units.primal[:n])
+        K = found
+
+
+def _centre_or_narrower(K: Polyhedron, near: Array, units: Units) -> Array | Polyhedron | None:
+    """Follow the central path of a projection, as far as products of one unit.
+
+    Where there is no room for that, slacks vanish. Then K comes back with those as equations.
+    """
+    stiffness = 1 / units.scale[: K.n] ** 2
     problem = AffineVI(stiffness, -stiffness * near, K, near)
     method = Interior(K, units, problem.saddle)
     sides = method.sides
-    with suppress(Singular), np.errstate(all="ignore"):
+    with suppress(Singular):
         point = method.cold_start(problem)
-        for _ in range(60):
+        for _ in range(80):
             system = Linearisation(method, point, problem(point.x), regularisation=1e-14)
             direction, step, _ = system.mehrotra(least=1.0)
             point = point.moved(direction, step)
             values = K.values(point.x)
             rounding = 1e-13 * units.primal + 8 * EPS * K.terms(point.x)
-            if (np.abs(values - np.clip(values, K.lower, K.upper)) > rounding).any():
-                continue
-            slacks = sides.slacks(values)
-            thin = slacks <= THIN * method.primal + rounding[sides.index]
-            if np.where(
-                thin,
-                point.slacks < 2 * THIN * method.primal + rounding[sides.index],
-                slacks >= 0.9 * point.slacks,
-            ).all():
+            met = (np.abs(values - np.clip(values, K.lower, K.upper)) <= rounding).all()
+            if met and (sides.slacks(values) >= 0.9 * point.slacks).all():
+                return point.x
+            if (thin := point.slacks <= THIN * method.primal).any():
                 lower, upper = K.lower.copy(), K.upper.copy()
                 lower[sides.index[thin]] = upper[sides.index[thin]] = sides.bounds[thin]
-                hull = Polyhedron(K.A, lower, upper)
-                return hull, hull.clip(point.x), units.primal[:n]
+                return Polyhedron(K.A, lower, upper)
     return None
 
 
