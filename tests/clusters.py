@@ -9,7 +9,7 @@ import numpy as np
 
 from commonpoint import VI, FixedPoint, Problem, operators, sets
 
-METHODS = ["hybrid", "cuts", "dual", "path", "auto"]
+METHODS = ["hybrid", "cuts", "dual", "newton", "path", "auto"]
 QUIET = {"dashboard": False, "progress": False}
 LOOPBACK = {
     "host": "127.0.0.1",

@@ -6,7 +6,7 @@ With the method "each", the seeds take the methods in turn.
 
 import sys
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np

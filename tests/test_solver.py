@@ -11,7 +11,7 @@ from commonpoint import VI, FixedPoint, Lazy, MemberError, Problem, operators, p
 from commonpoint.examples import paper
 from commonpoint.history import History
 
-METHODS = ["auto", "cuts", "dual", "path", "hybrid"]
+METHODS = ["auto", "cuts", "dual", "newton", "path", "hybrid"]
 LENS = Problem([sets.Ball([0, 0], 1), sets.Ball([1, 0], 1)])
 
 

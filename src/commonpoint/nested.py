@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from commonpoint import deadline
-from commonpoint.acceptance import INNER_ACCEPTABLE, INNER_AIM
+from commonpoint.acceptance import INNER_ACCEPTABLE, INNER_AIM, NO_EVIDENCE
 from commonpoint.arrays import EPS, Array, Shape, norm
 from commonpoint.errors import EmptyMember, InnerStall
 from commonpoint.execution.executor import InProcess
@@ -64,7 +64,8 @@ class InnerProjection:
                 x, residual, evidence = iterate.x, iterate.worst.residual, iterate.evidence
                 if residual < least:
                     best, least = x, residual
-                done = evidence is not None and evidence.error <= task.allowance(x)
+                evidence = evidence or NO_EVIDENCE
+                done = evidence.error <= task.allowance(x)
                 done = done and (residual <= 16 * task.rounding(x) or evidence.exact)
                 if done and nit and iterate.saved.get("complete"):
                     stale = ("x", "slack", "error")

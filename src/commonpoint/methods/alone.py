@@ -56,9 +56,9 @@ class Alone:
         if not self.slow:
             if (yield from self._anderson(None, final, rounds=30)):
                 return True
-            if self.stretch is None and self._rescale():
-                if (yield from self._anderson(None, final, rounds=30)):
-                    return True
+            rescaled = self.stretch is None and self._rescale()
+            if rescaled and (yield from self._anderson(None, final, rounds=30)):
+                return True
             if not self.hasty and (yield from self._anderson(None, final, memory=200, rounds=300)):
                 return True
         self.slow = True

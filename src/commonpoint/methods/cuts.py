@@ -123,9 +123,9 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
         return NO_EVIDENCE
     sizes, scale = np.abs(pool.multipliers), task.scale(x)
     excess = max(found.worst.residual - pool.slack, 0.0)
-    total = sizes.dot(pool.cuts.exact) + np.abs(pool.fixed_multipliers).sum()
+    total = float(sizes.dot(pool.cuts.exact) + np.abs(pool.fixed_multipliers).sum())
     conditioning = max(1.0, total / distance) if distance else 1.0
-    error = pool.forced * conditioning + (sizes @ pool.cuts.tilt) / NORMAL_PESSIMISM
+    error = pool.forced * conditioning + float(sizes @ pool.cuts.tilt) / NORMAL_PESSIMISM
     if not task.nearest and not pool.all_exact:
         return Evidence(excess * conditioning)
     settled = excess <= 8 * task.rounding(x) or (pool.complete and pool.error is not None)
@@ -136,7 +136,9 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
         return Evidence(error + excess * conditioning * (not exact), None, noise, exact, True)
     if sizes.dot(1 - pool.cuts.exact):  # a tangent is drawn a rounding error outside its set
         excess = max(excess, task.precision * norm(x))
-    error += math.sqrt(excess * conditioning * scale) / (ROOT_PESSIMISM if operators else 1)
+    error += max(
+        excess, math.sqrt(excess * conditioning * scale) / (ROOT_PESSIMISM if operators else 1)
+    )
     # One tangent for a set that falls into parts can misplace a small part altogether.
     moves = np.abs(x - task.x0)
     doubtful = (moves > 0) & (moves < moves.max() / APART) & (not task.cards("sublevel"))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpoint.acceptance import CLEAR
-from commonpoint.arrays import EPS, Array, norm
+from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import SATISFIED, Part, Worst, worse
@@ -88,7 +88,10 @@ class Forces(Query[Array | float]):
         return np.maximum(pull, np.abs(part.step * part.gauge.at_projection(self.x).value))
 
     def merge(self, answers: Iterable[Array | float]) -> Array | float:
-        return reduce(np.maximum, answers, 0.0)
+        largest: Array | float = 0.0
+        for answer in answers:
+            largest = np.maximum(largest, answer)
+        return largest
 
 
 class _Largest(Query[float]):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -90,8 +91,8 @@ class Newton(Method):
         while True:
             try:
                 iterate = next(steps)
-            except StopIteration as end:
-                return end.value
+            except StopIteration as stop:
+                return stop.value
             x = iterate.x
             evidence = iterate.evidence or NO_EVIDENCE
             near = iterate.worst.residual <= task.threshold(x)
@@ -139,7 +140,8 @@ def _first(task: Task, saved: Saved) -> Iterate:
 
 
 def _found(task: Task, x: Array, evidence: Evidence) -> Iterate:
-    worst, saved = task.executor.round(Residual(x, task.length(x))), {"x": x}
+    worst = task.executor.round(Residual(x, task.length(x)))
+    saved: dict[str, Any] = {"x": x}
     if evidence.noise is not None:
         saved |= {"error": evidence.error, "noise": evidence.noise, "exact": evidence.exact}
     return Iterate(x, worst, False, Newton.name, saved, True, evidence)

@@ -32,8 +32,8 @@ from commonpoint.methods.base import (
     unpack_steps,
 )
 from commonpoint.methods.fejer import fejer
-from commonpoint.methods.stretching import restored, stretched, uneven
 from commonpoint.methods.pulls import Care, LongerSteps, Pulls, Total
+from commonpoint.methods.stretching import restored, stretched, uneven
 from commonpoint.numerics.roots import RootFinder
 
 FIRST, RATIO = 0.1, 0.2  # ε at first, and from each stage to the next

@@ -107,7 +107,7 @@ def polish(
             best = trial
         seen.add(binding.tobytes())
         binding = np.where(trial.faults != 0, np.where(face.held, 0.0, trial.faults), binding)
-        before, count = count, np.count_nonzero(trial.faults)
+        before, count = count, int(np.count_nonzero(trial.faults))
         if sound or binding.tobytes() in seen or count > max(10, 0.7 * before):
             break
         # The guess itself is the better start: a wrong face may send the multipliers far off.
@@ -208,7 +208,7 @@ def _refine(
         before, size = size, norm(weights * residual)
         if size >= before / 4:
             break
-    for _ in range(3):
+    for _ in range(0 if noisy else 3):
         if np.abs(weights * residual).max() <= 1 / 4:
             break
         trial = u - _gmres(problem, face, residual, weights)

@@ -14,7 +14,6 @@ from commonpoint.numerics.saddle import Singular
 from commonpoint.numerics.scaling import Units, units_at
 
 
-
 def centre(K: Polyhedron, near: Array) -> tuple[Polyhedron, Array, Array] | None:
     """K with its hidden equations stated; a point well inside it; and a length for each entry.
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from commonpoint import deadline
-from commonpoint.arrays import EPS, Array, Matrix, dense, is_sparse, triplets
+from commonpoint.arrays import EPS, Array, Mask, Matrix, dense, is_sparse, triplets
 from commonpoint.numerics.chart import Chart
 from commonpoint.numerics.noise import noise
-from commonpoint.numerics.scaling import Units
 from commonpoint.numerics.saddle import SMALL
+from commonpoint.numerics.scaling import Units
 
 Function = Callable[[Array], Array]
 
@@ -53,7 +53,7 @@ class Jacobian(NamedTuple):
     truncation: float = 0.0
     constant: bool = False  # the function appeared to be affine
 
-    def error(self, units: Units, free: Array) -> float:
+    def error(self, units: Units, free: Mask) -> float:
         """In the spectral norm, among the `free` entries, once scaled."""
         n = len(free)
         rows, columns = (

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.arrays import Array
+from commonpoint.arrays import Array, Mask
 from commonpoint.numerics.affine import AffineVI, Estimate
 from commonpoint.numerics.polyhedron import Polyhedron
 from commonpoint.numerics.saddle import Saddle
@@ -53,7 +53,7 @@ class Sides:
         multipliers[self.equations] = point.free
         return multipliers
 
-    def estimate(self, point: Point, binds: Array) -> Estimate:
+    def estimate(self, point: Point, binds: Mask) -> Estimate:
         return Estimate(point.x, self.multipliers(point), self.gather(self.signs * binds))
 
 
@@ -152,7 +152,7 @@ class Linearisation:
             push + duals / slacks * towards,
         )
 
-    def mehrotra(self, least: float = 0.0) -> tuple[Point, float, Array]:
+    def mehrotra(self, least: float = 0.0) -> tuple[Point, float, Mask]:
         """A direction, how far to go along it, and which sides appear to bind at the limit.
 
         The target for the gap is no lower than `least`.

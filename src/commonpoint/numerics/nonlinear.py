@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from commonpoint.acceptance import CLEAR, ROUGHEST_JACOBIAN
-from commonpoint.arrays import Array, norm
+from commonpoint.arrays import Array, Mask, norm
 from commonpoint.calls import NotFinite
 from commonpoint.numerics.active_set import REGULARISATION, Solution, polish
 from commonpoint.numerics.affine import AffineVI, Estimate
@@ -42,7 +42,7 @@ class Model(NamedTuple):
     problem: AffineVI
     jacobian: Jacobian
 
-    def error(self, held: Array) -> float:
+    def error(self, held: Mask) -> float:
         """In the scaled matrix, leaving out the entries that are `held`."""
         n = self.problem.K.n
         return self.jacobian.error(self.problem.units, ~held[:n])
@@ -86,7 +86,8 @@ def solve_nonlinear(
             if isinstance(found, Unsolvable) and (escape := _escape(f, known.problem, found)):
                 return escape
             if isinstance(found, Solution) and found.excess <= 1:
-                if root := (yield from _newton(f, known, Estimate(*found[:3]))):
+                root = yield from _newton(f, known, Estimate(*found[:3]))
+                if root:
                     return root
         elif guess is not None and resume is None:
             value = f(guess)
@@ -119,17 +120,13 @@ def _interior(f: Operator, point: Point | None) -> Working[Root | Escape | None]
         units = method.units
         with np.errstate(all="ignore"):
             system = Linearisation(
-                method, point, value, max(1e-10, 0.01 * model.error(K.equal | _near(point, method)))
+                method, point, value, max(1e-10, 0.01 * model.error(_pressed(point, method)))
             )
             direction, step, binds = system.mehrotra(least)
         if not np.isfinite(np.concatenate(direction)).all():
             break
-        step = min(
-            step,
-            100 / max(np.abs(direction.x / f.lengths(point.x)).max(), 1e-300)
-            if count < 3
-            else step,
-        )
+        if count < 3:  # where the operator is all but flat, a first step may be absurdly long
+            step /= max(1.0, step * np.abs(direction.x / f.lengths(point.x)).max() / 100)
         step, value, bend = _damped(f, model, system, direction, step, value, fresh)
         if not step and fresh:
             break
@@ -159,14 +156,10 @@ def _interior(f: Operator, point: Point | None) -> Working[Root | Escape | None]
     return proof and _escape(f, first.problem, Unsolvable(proof))
 
 
-def _near(point: Point, method: Interior) -> Array:
-    """The constraints whose barrier outweighs the operator."""
-    index = method.sides.index
-    return (
-        method.sides.gather(point.duals / point.slacks) * method.units.scale**2 > 1
-        if len(index)
-        else method.K.equal
-    )
+def _pressed(point: Point, method: Interior) -> Mask:
+    """The equations, and the constraints whose barrier outweighs the operator."""
+    stiffness = method.sides.gather(point.duals / point.slacks)
+    return method.K.equal | (stiffness * method.units.scale**2 > 1)
 
 
 def _feasible_start(method: Interior, t: Array, value: Array) -> Point:
@@ -238,22 +231,15 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         size = norm(miss / units.dual[:n])
         correction = np.abs(face.solve(np.append(miss, np.zeros(K.m)), resolved=True)[:n])
         # A function that cancels inside is noisier than its terms show. Then steps cease to gain.
-        at_noise = (
-            size > before / 2
-            and (
-                correction <= f.precision**0.6 * f.travelled(t) + 8 * f.precision * np.abs(t)
-            ).all()
-        )
+        tiny = f.precision**0.6 * f.travelled(t) + 8 * f.precision * np.abs(t)
+        stuck = fresh and size > before / 2 and (correction <= tiny).all()
         if error > ROUGHEST_JACOBIAN:
             before = 0.0  # so that a new one is taken
-        elif (np.abs(miss) <= rounding).all() or (
-            at_noise and fresh and _is_noise(f, model, found, size)
-        ):
+        elif (np.abs(miss) <= rounding).all() or (stuck and _is_noise(f, model, found, size)):
             found = found._replace(
                 error=found.error + correction,
                 slack_noise=found.slack_noise + K.terms(correction),
-                multiplier_noise=np.append(found.multiplier_noise[:n], found.multiplier_noise[n:])
-                + (size + 1e-300) * units.dual,
+                multiplier_noise=found.multiplier_noise + size * units.dual,
             )
             return Root(model, found, value)
         yield Progress(found.x, norm(correction))
@@ -301,5 +287,5 @@ def _escape(f: Operator, problem: AffineVI, outcome: Unsolvable) -> Escape | Non
         margin = gap - (far - near) @ direction - 8 * f.precision * np.abs(far) @ np.abs(direction)
         if margin > gap / 2:
             leak = norm(far + reach * (direction @ problem.M)) + 8 * f.precision * norm(far)
-            return Escape(t, reach * margin / max(leak, 1e-300))
+            return Escape(t, float(reach * margin / max(leak, 1e-300)))
     return None

@@ -58,13 +58,13 @@ class Origins(NamedTuple):
 
     rows: Indices  # lower sides, then upper sides
     coefficients: Array
-    count: int
+    total: int  # of the rows
 
     def to_rows(self, multipliers: Array) -> Array:
         places = np.flatnonzero(multipliers)
         side = (multipliers[places] > 0).astype(np.intp)
         amounts = multipliers[places] / self.coefficients[side, places]
-        return np.bincount(self.rows[side, places] + 1, amounts, self.count + 1)[1:].astype(float)
+        return np.bincount(self.rows[side, places] + 1, amounts, self.total + 1)[1:].astype(float)
 
     def from_rows(self, multipliers: Array) -> Array:
         below, above = np.append(multipliers, 0.0)[self.rows] * self.coefficients

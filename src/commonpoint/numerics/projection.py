@@ -10,7 +10,7 @@ from commonpoint.arrays import Array, Slabs, dense, is_sparse
 from commonpoint.numerics import dense_projection
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import Estimate, Projection
-from commonpoint.numerics.complementarity import finish, solve_affine
+from commonpoint.numerics.complementarity import Outcome, finish, solve_affine
 from commonpoint.numerics.farkas import Empty, prove_empty
 from commonpoint.numerics.polyhedron import from_slabs
 from commonpoint.numerics.quadratic import STEPS
@@ -62,7 +62,8 @@ def project(
         arrays = [dense(blocks[0].A), *blocks[0][1:]]
         for A, *ends in blocks[1:]:
             arrays = list(map(np.concatenate, zip(arrays, (dense(A), *ends), strict=True)))
-        found = dense_projection.project(target, *arrays, guess, rounding)
+        normals, lower, upper = arrays
+        found = dense_projection.project(target, normals, lower, upper, guess, rounding)
         return found if isinstance(found, Empty) else Nearest(*found)
     return by_factors(target, blocks, guess, options)
 
@@ -72,7 +73,8 @@ def by_factors(
 ) -> Nearest | Empty:
     K, origins = from_slabs(blocks, max(block.A.shape[1] for block in blocks))
     problem, estimate = Projection(target, K), None
-    seconds, found = STEPS * problem.saddle.cost, None
+    seconds = STEPS * problem.saddle.cost
+    found: Outcome = None
     if options.suspects is not None and seconds > 1:
         suspects = np.abs(origins.from_rows(options.suspects)[K.n :])
         found = prove_empty(K, problem.anchor, suspects, few=True)

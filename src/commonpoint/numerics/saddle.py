@@ -113,7 +113,7 @@ def saddle(M: Matrix, A: Matrix, symmetric: bool) -> Saddle:
 
 
 def _is_crowded(B: Array) -> bool:
-    return bool(B.size) and np.count_nonzero(B) >= DENSE / 4 * B.size
+    return bool(B.size and np.count_nonzero(B) >= DENSE / 4 * B.size)
 
 
 class _Sparse(Saddle):
@@ -133,7 +133,7 @@ class _Sparse(Saddle):
         return (self._magnitudes @ np.abs(u)).reshape(-1)
 
     def _part(self, keep: Mask, scale: Array) -> Saddle:
-        chosen, place = keep[self.rows] & keep[self.columns], np.cumsum(keep, dtype=np.int32) - 1
+        chosen, place = keep[self.rows] & keep[self.columns], np.cumsum(keep) - 1
         i, j = self.rows[chosen], self.columns[chosen]
         values = self.values[chosen] * scale[i] * scale[j]
         n, size = np.count_nonzero(keep[: self.n]), np.count_nonzero(keep)
