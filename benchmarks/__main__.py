@@ -8,6 +8,8 @@ from pathlib import Path
 
 SECTIONS = {
     "peers": "beside other solvers, to the same error",
+    "polyhedra": "Netlib's feasible sets, regressions and a table",
+    "equilibria": "saddle points, quadratic programmes, games and traffic",
     "losses": "small problems, and any feasible point",
     "paper": "the published method: its loop, and the methods before it",
     "growth": "time and memory as the data grow",
@@ -15,7 +17,9 @@ SECTIONS = {
     "large": "4 GB of rows made on the workers",
 }
 ON_REQUEST = {"endurance": "memory over 5,000 rounds on those 4 GB (a quarter of an hour)"}
-PACKAGES = "commonpoint numpy scipy distributed daqp piqp osqp clarabel scs pyproximal suppy"
+PACKAGES = (
+    "commonpoint numpy scipy distributed daqp piqp qdldl highspy osqp clarabel scs pyproximal suppy"
+)
 
 
 def main() -> None:

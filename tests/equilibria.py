@@ -7,6 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, sparse
 
+try:
+    from cases import clarabel
+except ImportError:  # the benchmarks import this folder as a package
+    from tests.cases import clarabel
+
 from commonpoint import VI, Problem, operators, sets
 
 
@@ -158,7 +163,6 @@ def obstacle(side=100):
 def traffic_answer(network, x0):
     """Clarabel's totals for Beckmann's programme, sharpened; and the nearest split of them."""
     import cvxpy as cp
-    from cases import clarabel
     from scipy.sparse.csgraph import shortest_path
 
     (rows, net), (origins, links) = network.conservation, network.shape

@@ -251,7 +251,8 @@ def test_only_boxes_and_rows_have_multipliers():
 
 def test_the_command_takes_a_guess_and_gives_the_multipliers(tmp_path, capsys):
     (tmp_path / "p.toml").write_text(
-        'start = [3, 3]\n[[vis]]\noperator = { type = "affine", M = [[1, 0], [0, 1]], q = [1, -1] }\n'
+        "start = [3, 3]\n[[vis]]\n"
+        'operator = { type = "affine", M = [[1, 0], [0, 1]], q = [1, -1] }\n'
         'set = { type = "box", lower = 0 }'
     )
     command = ["solve", str(tmp_path / "p.toml"), "--json", "--out"]

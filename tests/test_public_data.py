@@ -1,6 +1,7 @@
 """Public test problems, against published or independently computed values."""
 
 import cases
+import equilibria
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -8,6 +9,7 @@ from scipy.optimize import linprog
 from commonpoint import project, sets
 
 INFEASIBLE = ["bgprtr", "forest6", "galenet", "itest2", "itest6", "klein1", "woodinfe"]
+INFEASIBLE += ["bgetam", "ceria3d", "cplex1", "klein3", "mondou2", "pang", "qual"]
 CORRELATION = {
     "high02": 0.527790464,
     "tec03": 0.0374166726,
@@ -24,6 +26,14 @@ def test_netlib(data, name, distance):
     result = project(np.ones(A.shape[1]), sets.Linear(A, lower, upper))
     assert result.success
     assert result.distance == pytest.approx(distance, rel=1e-6)
+
+
+def test_every_netlib_polyhedron_with_a_reference(data):
+    for name, distance in equilibria.references(data, "distance").items():
+        A, lower, upper = cases.mps_rows(data / "netlib" / f"{name}.mps.gz")
+        result = project(np.ones(A.shape[1]), sets.Linear(A, lower, upper))
+        assert result.success, name
+        assert result.distance == pytest.approx(distance, rel=1e-7), name
 
 
 @pytest.mark.parametrize("name", INFEASIBLE)

@@ -90,6 +90,8 @@ CANCELLED = 1e-11
 INEXACT_GAP = 1e-6
 # Pulls that cancel to the first share of their sizes are at rest; to the second, in conflict.
 PULLS_AT_REST, PULLS_OPPOSED = 1e-6, 1e-10
+# Residuals that cancel to this share are a disagreement, and no error in the point.
+DISAGREEMENT = 1e-3
 # A conflict of fewer than so many roundings may come from the arithmetic that made the data.
 DATA_ROUNDINGS = 1e3
 # The paper's two half-spaces are parallel to rounding. They conflict if its step is this much more.

@@ -97,7 +97,7 @@ class Judge:
         typical = x if reference is None or self.nearest is None else self.nearest.x
         for forces in self._forces(x):
             allowance = task.entry_allowance(typical, forces, final) + task.precision * np.abs(x)
-            if (excess := self._by_entry(x, allowance, evidence.entries, amplification)) <= 1:
+            if (excess := self._by_entry(iterate, allowance, evidence.entries, amplification)) <= 1:
                 break
         return evidence, excess
 
@@ -123,17 +123,18 @@ class Judge:
         yield self.forces
 
     def _by_entry(
-        self, x: Array, allowance: Array, errors: Array | None, amplification: float
+        self, iterate: Iterate, allowance: Array, errors: Array | None, amplification: float
     ) -> float:
-        task = self.task
-        doubtful = errors is not None and bool((errors > allowance).any())
-        found = task.executor.round(
-            Explained(x, task.length(x), allowance, amplification, doubtful)
-        )
-        if errors is None:
-            return found.excess
+        task, x = self.task, iterate.x
+        doubtful = iterate.last or (errors is not None and bool((errors > allowance).any()))
+        query = Explained(x, task.length(x), allowance, amplification, doubtful)
+        excess, change, net, effort = task.executor.round(query)
         # An entry that is coupled to larger ones shares their scale.
-        return max(found.excess, float((errors / (allowance + found.change + 1e-300)).max()))
+        room, net = allowance + change + 1e-300, np.abs(net + 0 * x)
+        if iterate.last and norm(net) <= acceptance.DISAGREEMENT * effort:
+            room += iterate.worst.residual  # which is within the tolerance
+            excess = float((net / room).max())
+        return excess if errors is None else max(excess, float((errors / room).max()))
 
     def _reference(self, iterate: Iterate) -> Iterate | None:
         """The answer by another method, where that is cheap beside this run."""

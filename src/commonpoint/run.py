@@ -186,7 +186,7 @@ class Run:
             history.add((nit, self.earlier + now, residual, distance))
             if opening:
                 task.set_horizon(x, history.rows[0][2])
-            if not residual >= self.best.worst.residual:
+            if not (iterate.tentative or residual >= self.best.worst.residual):
                 self.best = iterate
             if watch is not None:
                 watch.lap()

@@ -64,7 +64,7 @@ def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Sta
             stall = end.value
             break
         first = iterate.worst.residual if not update else first
-        if update and (best is None or iterate.worst.residual < best.worst.residual):
+        if update and not iterate.tentative and (best is None or iterate.worst < best.worst):
             best = iterate
         evidence = iterate.evidence if stage.offers else NO_EVIDENCE
         if stage.offers or not iterate.last:

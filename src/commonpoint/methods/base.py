@@ -38,6 +38,7 @@ class Iterate(NamedTuple):
     evidence: Evidence | None = None
     prices: Callable[[], Prices] | None = None
     audited: bool = False  # the method cannot estimate its error, so another must measure it
+    tentative: bool = False  # `worst` leaves members out, so the point may be far worse
     last: bool = False  # the method can do no better
 
 
@@ -133,7 +134,7 @@ def concluding(iterates: Iterates) -> Iterates:
             return end.value
         error = math.inf if iterate.evidence is None else iterate.evidence.error
         as_good = error <= 2 * least and (best is None or iterate.worst <= best.worst)
-        if iterate.last or error < least / 2 or as_good:
+        if iterate.last or (not iterate.tentative and (error < least / 2 or as_good)):
             best, least = iterate, min(least, error)
         yield iterate
 

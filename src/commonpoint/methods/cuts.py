@@ -133,7 +133,7 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
         exact = pool.holds(found.cuts)
         noise = np.full(x.size, task.rounding(x) / 4 * conditioning / math.sqrt(x.size))
         noise = noise if pool.error is None else pool.error
-        return Evidence(error + excess * conditioning * (not exact), None, noise, exact, True)
+        return Evidence(error + excess * conditioning * (not exact), None, noise, exact, True, True)
     if sizes.dot(1 - pool.cuts.exact):  # a tangent is drawn a rounding error outside its set
         excess = max(excess, task.precision * norm(x))
     error += max(

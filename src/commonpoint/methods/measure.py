@@ -33,6 +33,8 @@ class Residual(Query[Worst]):
 class Response(NamedTuple):
     excess: float  # the largest entry of any residual, in units of what is allowed it
     change: Array | float  # in the residuals, summed, when x moves by its allowance
+    net: Array | float  # the sum of the residuals
+    effort: float  # and of their lengths
 
 
 @dataclass
@@ -64,13 +66,15 @@ class Explained(Query[Response]):
             np.maximum(change, np.abs(residuals(self.x + move) - here), out=change)
         # At rounding error the change is a draw of that error, and may be a small one.
         margin = CLEAR if norm(here) <= norm(rounding) else 1
-        return Response(float((size / (own_share + margin * change + 1e-300)).max()), change)
+        excess = float((size / (own_share + margin * change + 1e-300)).max())
+        return Response(excess, change, here, norm(here))
 
     def merge(self, answers: Iterable[Response]) -> Response:
-        excess, change = Response(0.0, 0.0)
+        excess, change, net, effort = Response(0.0, 0.0, 0.0, 0.0)
         for answer in answers:
             excess, change = max(excess, answer.excess), change + answer.change
-        return Response(excess, change)
+            net, effort = net + answer.net, effort + answer.effort
+        return Response(excess, change, net, effort)
 
 
 @dataclass
@@ -131,6 +135,8 @@ class Noise(_Largest):
     length: float
 
     def ask(self, part: Part, own: None) -> float:
+        if isinstance(part, Inequality):
+            part.step = 0.0  # noise may have shortened it
         residuals, size, found = part.residuals(self.x, self.length), self.x.size, []
         for draw in range(3):
             spread = np.abs(self.x) + self.length / np.sqrt(size) / 100

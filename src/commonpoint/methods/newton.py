@@ -97,7 +97,9 @@ class Newton(Method):
             evidence = iterate.evidence or NO_EVIDENCE
             near = iterate.worst.residual <= task.threshold(x)
             if not (near and task.is_small(x, evidence, final=True)):
-                yield iterate._replace(saved={"x": x}, exact=False, evidence=NO_EVIDENCE)
+                yield iterate._replace(
+                    saved={"x": x}, exact=False, evidence=NO_EVIDENCE, tentative=True
+                )
                 continue
             noise, tilted = 0 * x if evidence.noise is None else evidence.noise, 0.0
             for each, end in zip(given, known.values(), strict=True):
@@ -126,8 +128,8 @@ class Newton(Method):
                     error, entries + others, noise, exact, evidence.final or exact, evidence.shallow
                 ),
             )
-            if entries.any():
-                return x, norm(entries)
+            if modelled:
+                return x, norm(moved)
 
 
 def _first(task: Task, saved: Saved) -> Iterate:
@@ -191,7 +193,15 @@ class _Solver:
             if moving:
                 worst, x = max(moving, key=lambda pair: pair[0])
                 x = space.inward(x)
-                yield Iterate(x, worst, False, Newton.name, self._saved(x), evidence=NO_EVIDENCE)
+                yield Iterate(
+                    x,
+                    worst,
+                    False,
+                    Newton.name,
+                    self._saved(x),
+                    evidence=NO_EVIDENCE,
+                    tentative=True,
+                )
         return {card: ends[card] for card in cards}
 
     def _evaluate(self, card: Card, batch: Batch) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from commonpoint.acceptance import (
     APART,
+    INEXACT_GAP,
     NO_EVIDENCE,
     PATH_AGREEMENT,
     PATH_DRIFT,
@@ -13,6 +14,7 @@ from commonpoint.acceptance import (
     PATH_RETRY,
     PULLS_AT_REST,
     PULLS_OPPOSED,
+    ROUNDINGS,
     Conflict,
     Evidence,
 )
@@ -167,12 +169,13 @@ class _Walk:
         gap, distance = total.worst.residual, norm(x - task.x0)
         share = gap / total.depth  # brings the sum of the pulls' half-spaces to unit length
         conflict = Conflict(gap, share * leftover, distance, task.scale(x), task.rounding(x), True)
-        if leftover <= PULLS_OPPOSED * total.effort and (radius := task.radius(conflict)):
+        opposed = leftover <= PULLS_OPPOSED * total.effort and not task.widening(conflict)
+        if opposed and (radius := task.radius(conflict)):
             query = Pulls(x, task.length(x), self.care, naming=True)
             raise Infeasible(task.executor.round(query, self.steps).violated, radius)
         if total.depth <= 2 * leftover * distance:
             return None
-        return disagreement(gap)._replace(final=gap <= task.allowance(x))
+        return disagreement(gap)._replace(final=gap <= max(INEXACT_GAP, task.tol) * task.scale(x))
 
     def _search(self) -> Generator[Iterate, None, bool]:
         task, size = self.task, self.task.space.size
@@ -235,7 +238,8 @@ class _Walk:
         # The stages are solved as well as the largest entries need, which may leave small ones out.
         moves = np.abs(x - task.x0)
         neglect = np.where(moves < moves.max() / APART, self.off_path, 0.0)
-        return Evidence(norm(entries) + error, entries + neglect, final=True)
+        moved = moves > ROUNDINGS * task.precision * np.abs(x)
+        return Evidence(norm(entries * moved) + error, (entries + neglect) * moved, final=True)
 
 
 def _extrapolate(roots: list[Array]) -> Array:

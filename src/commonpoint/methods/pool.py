@@ -50,6 +50,7 @@ class Given(NamedTuple):
     x: Array  # one of them
     error: Array  # in that one
     tilt: float
+    exact: bool  # they are not from a model of a function
 
     @classmethod
     def of(cls, member: int, solved: Solved, space: Space) -> "Given":
@@ -63,7 +64,7 @@ class Given(NamedTuple):
             A = sparse.csr_array(A / lengths[:, None]) if is_sparse(A) else A / lengths[:, None]
             slabs.append(Slabs(A, lower / lengths, upper / lengths))
         x, error = space.inward(solved.x), space.inward(solved.error)
-        return cls(member, slabs, x, error, solved.solutions.tilt)
+        return cls(member, slabs, x, error, solved.solutions.tilt, solved.exact)
 
     def tilt_error(self, x: Array, start: Array) -> float:
         """What the error in the rows' directions may do to the projection `x` of the start."""
@@ -328,7 +329,7 @@ class Pool:
             size=size + norm(start),
             scale=scale,
             blur=sum(norm(each.error) + each.tilt * norm(each.x - task.x0) for each in culprits),
-            inexact=bool(cuts.tilt[involved].any()),
+            inexact=bool(cuts.tilt[involved].any()) or not all(each.exact for each in culprits),
         )
         slack = task.widening(conflict)
         named = (cuts.refs[involved, 0] >= 0).all()  # Q_n does not recall whom it stands for

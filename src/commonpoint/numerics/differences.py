@@ -161,7 +161,7 @@ class Differenced(Operator):
         return found._replace(truncation=self.precision**0.5)
 
     def if_affine(self) -> Asking[Jacobian | None]:
-        """Long steps give an affine function's matrix to rounding, so take the longest that help."""
+        """Long steps give an affine function's matrix to rounding: take the longest that help."""
         t, (up, down) = self.chart.centre, self._room(self.chart.centre)
         pilot = np.where(up >= down, 1.0, -1.0) * (1.5 + noise(len(t)) / 2)
         origin, lengths = self(t), self.chart.lengths
@@ -211,7 +211,7 @@ class Differenced(Operator):
         return lengths * (self.precision * (1 + np.abs(t) / lengths)) ** power
 
     def _slopes(self, t: Array, steps: Array, second_order: bool = False) -> Asking[Jacobian]:
-        """One-sided differences. If some direction has no room, they are taken a little further in."""
+        """One-sided differences: a little further in, if some direction has no room."""
         chart, steps = self.chart, np.minimum(steps, self.inner / 2)
         up, down = self._room(t)
         if (blocked := np.maximum(up, down) < steps).any():

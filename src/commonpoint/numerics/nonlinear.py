@@ -232,6 +232,7 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         correction = np.abs(face.solve(np.append(miss, np.zeros(K.m)), resolved=True)[:n])
         # A function that cancels inside is noisier than its terms show. Then steps cease to gain.
         tiny = f.precision**0.6 * f.travelled(t) + 8 * f.precision * np.abs(t)
+        fresh = fresh or model.jacobian.constant
         stuck = fresh and size > before / 2 and (correction <= tiny).all()
         if error > ROUGHEST_JACOBIAN:
             before = 0.0  # so that a new one is taken
@@ -245,7 +246,7 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         yield Progress(found.x, norm(correction))
         if fresh and size > 0.7 * before:
             return None
-        if fresh := size > 0.1 * before:
+        if fresh := size > 0.1 * before and not model.jacobian.constant:
             model = linearised(f, found.x, value, (yield from f.jacobian(found.x)), model)
             face = None
         before = size

@@ -20,7 +20,7 @@ def suits(problem: AffineVI) -> bool:
 
 
 def by_piqp(problem: AffineVI, sides: Sides, unit: float) -> tuple[Point, bool]:
-    """PIQP's last iterate, and whether it calls the problem infeasible. `unit` is the size of x's move."""
+    """PIQP's last iterate, and whether it calls that infeasible. x moves by about `unit`."""
     K, n, origin = problem.K, problem.K.n, problem.anchor
     values = K.values(origin)
     lower, upper = (K.lower - values) / unit, (K.upper - values) / unit

@@ -80,7 +80,7 @@ def units_at(M: Matrix, K: Polyhedron, x: Array, value: Array, rounding: Array) 
 
 
 def equilibrate(magnitudes: Matrix, K: Polyhedron, scale: Array) -> Array:
-    """`scale` after a few of Ruiz's (2001) passes in the 1-norm, given the Jacobian's magnitudes."""
+    """`scale` after a few of Ruiz's (2001) passes in the 1-norm, given |M|."""
     M, A = magnitudes, K.magnitudes
     MT, AT = M.T, A.T
     for _ in range(4):

@@ -76,7 +76,7 @@ class ConvexSet(ABC):
 
 
 def joined(pieces: Iterable[tuple[list[Slabs] | None, slice]], size: int) -> list[Slabs] | None:
-    """All the sets' rows, each on its own stretch of a point, and with further columns of its own."""
+    """All the sets' rows, each on its stretch of a point, and with further columns of its own."""
     blocks, width = [], size
     for slabs, where in pieces:
         if slabs is None:
