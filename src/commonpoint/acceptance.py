@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, norm
+from commonpoint.arrays import EPS, Array, Mask, norm
 
 # Rounding
 
@@ -41,6 +41,8 @@ LIMIT_POWER, FINEST_LIMIT = 5 / 8, 1e-6
 FEW_UNKNOWNS, DEEP_POWER = 200, 7 / 4
 # An entry that moves so many times less than another may be in a problem of its own.
 APART = 300
+# Among many entries some are that small by chance. Those apart lie below a gap of this ratio.
+GAP = 10
 # Rows are met to this share of their own terms, or else a slower, exact solver takes over.
 OWN_TERMS = 1e-10
 # A run that wanders off must not loosen its own tolerance: ‖x‖ counts up to so many times the
@@ -130,6 +132,21 @@ class Evidence(NamedTuple):
 NO_EVIDENCE = Evidence(math.inf)
 
 
+def apart(moves: Array) -> Mask:
+    """The entries that may be in a problem of their own, far smaller than the rest."""
+    small = moves < moves.max() / APART
+    if len(moves) <= FEW_UNKNOWNS or not small.any():
+        return small
+    ordered = np.sort(moves[moves > 0])
+    gaps = np.flatnonzero(ordered[1:] > GAP * ordered[:-1])
+    return small & (moves <= ordered[gaps[-1]] if gaps.any() else moves == 0)
+
+
+def neglected(moves: Array, bounds: Array) -> Array:
+    """Of bounds on the entries' errors, those that count: a search by norms may pass them by."""
+    return bounds * (apart(moves) | (GAP * bounds > moves))
+
+
 class Conflict(NamedTuple):
     """Constraints whose weighted sum reads gap ≤ ⟨v, leftover⟩ for every solution v.
 
@@ -190,6 +207,10 @@ class Standard:
         """The largest residual that an answer may have."""
         size, scale = self.measures(x, distance)
         return min(self.tol * size, self.tol * scale + ROUNDINGS * self.precision * size)
+
+    def is_out_of_reach(self, residual: float, distance: float) -> bool:
+        """A short cut: no point at this distance from the start has so large a threshold."""
+        return residual > self.tol * (self.start_size + distance)
 
     def allowance(self, x: Array, final: bool = False) -> float:
         """The largest error that an answer may have."""

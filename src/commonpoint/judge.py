@@ -39,6 +39,8 @@ class Judge:
         """The iterate, with its residual measured and its error estimated, if it is the answer."""
         task, x, running = self.task, iterate.x, iterate.worst.residual
         self.count += 1
+        if task.is_out_of_reach(running, distance) and not iterate.last:
+            return None
         waiting = self.count < self.wait and running >= self.refused / 10
         if not iterate.last and (waiting or running * self.bias > task.threshold(x, distance)):
             return None

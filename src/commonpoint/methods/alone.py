@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import PATH_DRIFT, Evidence
+from commonpoint.acceptance import PATH_DRIFT, Evidence, neglected
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
@@ -93,7 +93,9 @@ class Alone:
         pull = self.task.executor.round(self._ask(self._in(self.x), None))
         iterate = self._iterate(self.x, pull.worst, self.error, final=True)
         assert iterate.evidence is not None
-        off_path = self._out(self.left / EPSILON + 0 * self.x)
+        off_path = neglected(
+            np.abs(self.x - self.task.x0), self._out(self.left / EPSILON + 0 * self.x)
+        )
         return iterate._replace(evidence=iterate.evidence._replace(entries=off_path))
 
     def _anderson(
@@ -106,8 +108,9 @@ class Alone:
             0,
         )
         while True:
-            found: Pull = self.task.executor.round(self._ask(v, pull))
-            size, length = found.worst.residual, self._length(v)
+            query = self._ask(v, pull)
+            found: Pull = self.task.executor.round(query)
+            size, length = found.worst.residual, query.length
             if finder.accepts(v, found.vector):
                 self.x, reach = self._out(v), length / 2
                 if found.step != self.step:  # the map itself has changed

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import APART, NO_EVIDENCE, NORMAL_PESSIMISM, ROOT_PESSIMISM, Evidence
+from commonpoint.acceptance import NO_EVIDENCE, NORMAL_PESSIMISM, ROOT_PESSIMISM, Evidence, apart
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Query
@@ -119,7 +119,7 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
     boundary that only tangents describe, it is the root of that.
     """
     x, distance = pool.x, norm(pool.x - task.x0)
-    if pool.rough and distance:
+    if (pool.rough and distance) or task.is_out_of_reach(found.worst.residual, distance):
         return NO_EVIDENCE
     sizes, scale = np.abs(pool.multipliers), task.scale(x)
     excess = max(found.worst.residual - pool.slack, 0.0)
@@ -141,7 +141,7 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
     )
     # One tangent for a set that falls into parts can misplace a small part altogether.
     moves = np.abs(x - task.x0)
-    doubtful = (moves > 0) & (moves < moves.max() / APART) & (not task.cards("sublevel"))
+    doubtful = (moves > 0) & apart(moves) & (not task.cards("sublevel"))
     entries = doubtful * max(error, math.sqrt(task.rounding(x) * scale)) / math.sqrt(x.size)
     return Evidence(error, entries, final=operators or settled, shallow=True)
 

@@ -5,7 +5,6 @@ from collections.abc import Generator
 import numpy as np
 
 from commonpoint.acceptance import (
-    APART,
     INEXACT_GAP,
     NO_EVIDENCE,
     PATH_AGREEMENT,
@@ -17,6 +16,7 @@ from commonpoint.acceptance import (
     ROUNDINGS,
     Conflict,
     Evidence,
+    neglected,
 )
 from commonpoint.arrays import Array, norm
 from commonpoint.methods.alone import Alone
@@ -237,7 +237,7 @@ class _Walk:
         entries += task.precision * np.abs(x) / self.epsilon
         # The stages are solved as well as the largest entries need, which may leave small ones out.
         moves = np.abs(x - task.x0)
-        neglect = np.where(moves < moves.max() / APART, self.off_path, 0.0)
+        neglect = neglected(moves, self.off_path)
         moved = moves > ROUNDINGS * task.precision * np.abs(x)
         return Evidence(norm(entries * moved) + error, (entries + neglect) * moved, final=True)
 

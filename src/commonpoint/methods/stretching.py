@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from commonpoint.acceptance import APART
+from commonpoint.acceptance import apart
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Answer, Executor, Own, Query
 from commonpoint.methods.base import Infeasible, Iterate, Task
@@ -21,7 +21,7 @@ from commonpoint.methods.pulls import Total
 def uneven(task: Task, x: Array) -> Array | None:
     """The stretch, if some entries need one."""
     moves = np.abs(x - task.x0)
-    small = (moves > 100 * task.precision * np.abs(x)) & (moves < moves.max() / APART)
+    small = (moves > 100 * task.precision * np.abs(x)) & apart(moves)
     if not small.any():
         return None
     return np.divide(moves.max(), moves + np.median(moves[small]), np.ones(x.size), where=small)

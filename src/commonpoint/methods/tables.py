@@ -74,9 +74,9 @@ def unseen(refs: Indices, seen: Indices) -> Any:
 
 def lookup(refs: Indices, listed: Indices, values: Array) -> Array:
     """The value listed for each of `refs`, or 0."""
-    codes, known = ((each[:, 0] << 38) + each[:, 1] for each in (refs, listed))
-    if not len(known):
+    if not len(listed) or not len(refs):
         return np.zeros(len(refs))
+    codes, known = ((each[:, 0] << 38) + each[:, 1] for each in (refs, listed))
     order = np.argsort(known)
     places = order[np.minimum(np.searchsorted(known, codes, sorter=order), len(known) - 1)]
     return np.where(known[places] == codes, values[places], 0.0)

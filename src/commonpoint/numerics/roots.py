@@ -27,9 +27,10 @@ class RootFinder:
         size = norm(g)
         if self.base is not None:
             move, change = x - self.base[0], g - self.base[1]
-            if length := norm(move):
-                self.steepness = max(1.0, 0.9 * self.steepness, norm(change) / length)
-            if length and (changed := norm(change)) > 1e3 * EPS * norm(x):
+            length, changed = norm(move), norm(change)
+            if length:
+                self.steepness = max(1.0, 0.9 * self.steepness, changed / length)
+            if changed > 1e3 * EPS * norm(x):
                 self.conditioning = max(0.99 * self.conditioning, length / changed, 1.0)
             plain = not self.anderson.count or length <= 1.001 * self.size / self.steepness
             if size > 2 * self.expected:
