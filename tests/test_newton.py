@@ -51,14 +51,16 @@ def test_hard_inequalities(name):
             assert case.miss(result.x, nearest) <= 1e-6
 
 
-@pytest.mark.parametrize(("side", "seed", "demand"), [(3, 0, 1), (3, 1, 0.3), (5, 0, 1)])
+@pytest.mark.parametrize(
+    ("side", "seed", "demand"), [(3, 0, 1), (3, 1, 0.3), (4, 0, 0.5), (5, 0, 1)]
+)
 def test_the_nearest_traffic_equilibrium_and_its_travel_times(side, seed, demand):
     network = traffic.grid(side, seed, demand)
     x0 = seed * np.random.default_rng(0).uniform(0, 50, network.shape)
     result = solve(network.problem(), x0)
     totals, nearest = equilibria.traffic_answer(network, x0)
-    assert result.success, result.message
-    assert np.linalg.norm(result.x - nearest) <= 1e-6 * np.linalg.norm(nearest)
+    assert (result.status, result.method) == ("converged", "newton"), result.message
+    assert max(np.linalg.norm(result.x - nearest), result.error) <= 1e-6 * np.linalg.norm(nearest)
     quickest = shortest_path(sparse.csr_array((network.times(totals), tuple(network.links.T))))
     assert_allclose(network.travel_times(result.multipliers), quickest, atol=1e-6)
 

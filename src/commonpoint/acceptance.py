@@ -212,6 +212,10 @@ class Standard:
         """A short cut: no point at this distance from the start has so large a threshold."""
         return residual > self.tol * (self.start_size + distance)
 
+    def is_remote(self, residual: float, distance: float) -> bool:
+        """Another: the residual alone is more than any error that could be allowed."""
+        return residual > max(self.limit, self.tol) * (self.start_size + distance)
+
     def allowance(self, x: Array, final: bool = False) -> float:
         """The largest error that an answer may have."""
         share = self.limit if final else self.accuracy

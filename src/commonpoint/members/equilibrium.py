@@ -190,9 +190,7 @@ class Equilibrium:
         return end._replace(x=x, solutions=SolutionSet.of_one(x) if single else None)
 
     def _solve_function(self, start: Array, order: Order) -> Working[Solved | Ended]:
-        f, known = (
-            (self.root[0], self.root[1].model) if self.root else (self._operator(start), None)
-        )
+        f, earlier = self.root or (self._operator(start), None)
         if f is None:
             return Ended("no point was found inside its set")
         chart, size, f.precision = f.chart, self.size, self.trust.precision
@@ -203,7 +201,7 @@ class Equilibrium:
         if order.guess is not None:
             lengths = chart.lengths * np.where(chart.kept < size, 1.0, FREE)
             guess = nearest_in(chart.K, self._lifted(order.guess)[chart.kept], lengths)
-        steps = solve_nonlinear(f, guess, order.point, known)
+        steps = solve_nonlinear(f, guess, order.point, earlier)
         root = yield from _mapped(steps, lambda t: chart.point(t)[:size])
         if isinstance(root, Escape):
             away = float(np.linalg.norm(chart.point(root.x)[:size] - order.start))

@@ -119,7 +119,7 @@ def _evidence(task: Task, pool: Pool, found: "_Found", operators: bool) -> Evide
     boundary that only tangents describe, it is the root of that.
     """
     x, distance = pool.x, norm(pool.x - task.x0)
-    if (pool.rough and distance) or task.is_out_of_reach(found.worst.residual, distance):
+    if (pool.rough and distance) or task.is_remote(found.worst.residual, distance):
         return NO_EVIDENCE
     sizes, scale = np.abs(pool.multipliers), task.scale(x)
     excess = max(found.worst.residual - pool.slack, 0.0)

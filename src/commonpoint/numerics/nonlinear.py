@@ -31,6 +31,7 @@ from commonpoint.numerics.farkas import prove_unsolvable
 from commonpoint.numerics.interior import Interior, Linearisation, Point
 from commonpoint.numerics.saddle import Singular
 from commonpoint.numerics.scaling import equilibrate
+from commonpoint.numerics.solution_set import Partition
 
 Returned = TypeVar("Returned")
 Working: TypeAlias = Generator[Progress | Batch, Any, Returned]
@@ -74,10 +75,10 @@ def linearised(
 
 
 def solve_nonlinear(
-    f: Operator, guess: Array | None, resume: Point | None, known: Model | None = None
+    f: Operator, guess: Array | None, resume: Point | None, earlier: Root | None = None
 ) -> Working[Root | Escape | None]:
-    """`guess` is in K. `known` is a model that has served near it before."""
-    t = f.chart.centre
+    """`guess` is in K. `earlier` is a solution that was found before."""
+    t, known = f.chart.centre, earlier and earlier.model
     with suppress(Singular):
         if known is None and resume is None and (jacobian := (yield from f.if_affine())):
             known = linearised(f, t, f(t), jacobian, None)
@@ -93,8 +94,14 @@ def solve_nonlinear(
             value = f(guess)
             known = known or linearised(f, guess, value, (yield from f.jacobian(guess)), None)
             model = known._replace(problem=known.problem.through(guess, value))
-            if root := (yield from _newton(f, model, estimate_at(model.problem, guess))):
-                return root
+            estimates = [estimate_at(model.problem, guess)]
+            if earlier:  # its face holds every solution, and a corner of that is degenerate
+                _, multipliers, binding, *_ = earlier.solution
+                held = Partition(f.chart.K, earlier.solution).held
+                estimates.insert(0, Estimate(guess, held * multipliers, held * binding))
+            for estimate in estimates:
+                if root := (yield from _newton(f, model, estimate)):
+                    return root
         return (yield from _interior(f, resume))
     return None
 
