@@ -174,7 +174,7 @@ def test_faults_that_the_solver_finds_exit_2(run):
     code, _, err = run("wedge.toml", "--start", "x0.csv")
     assert code == 2
     assert "wedge.toml: sets[0] (Linear)" in err
-    assert run("wedge.toml", "--method", "newton")[0] == 2
+    assert run("wedge.toml", "--method", "simplex")[0] == 2
 
 
 def test_example_passes_its_options(monkeypatch):

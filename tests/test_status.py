@@ -150,6 +150,16 @@ def test_an_exact_function_of_single_precision_data_keeps_its_tolerance():
     assert_allclose(result.x, [1, 0, 0], atol=1e-12)
 
 
+def test_digits_lost_to_cancellation_are_not_taken_for_single_precision():
+    M, answer = np.array([[2.0, 1], [-1, 3]]), np.array([np.pi, np.e])
+    problem = Problem(vis=[VI(lambda x: M @ x - M @ answer)])
+    level = sets.Sublevel(lambda x: x @ x - answer @ answer, lambda x: 2 * x)
+    for given in problem, Problem([level]):
+        result = solve(given, answer * (1 + 1e-9), method="path")
+        assert result.message.endswith("within tolerance.")
+        assert_allclose(result.x, answer, rtol=1e-12)
+
+
 @pytest.mark.parametrize("method", ["auto", "path"])
 def test_a_feasible_polyhedron_with_rounded_zeros_is_not_called_empty(data, method):
     programme = equilibria.Quadratic.read(data / "maros-meszaros" / "QFORPLAN.mat")

@@ -28,6 +28,7 @@ class Guarded:
         self.calls = 0
         self.precision = EPS  # of the coarsest dtype that it has returned
         self.values: list[Array] | None = []  # a few, while each would fit in single precision
+        self.watched: Array | float = np.inf  # the argument of the last of them
 
     def __call__(self, x: Array, *first: Any) -> Array:
         value = self._call(x, *first)
@@ -53,8 +54,10 @@ class Guarded:
         assert self.values is not None
         if (answer.view(np.uint64) << 35).any():
             self.values = None
+        elif np.abs(x - self.watched).max() <= SINGLE * np.abs(x).max():
+            return  # terms that cancel leave few digits too, but only near one point
         elif (x.view(np.uint64) << 35).any() and (answer.view(np.uint64) << 24).any():
-            self.values = [*self.values[-2:], answer]
+            self.values, self.watched = [*self.values[-2:], answer], x.copy()
             if len(self.values) == 3 and np.diff(np.sort(self.values, axis=0), axis=0).all(0).any():
                 self.precision, self.values = max(self.precision, SINGLE), None
 

@@ -14,6 +14,7 @@ from commonpoint.errors import InnerStall
 from commonpoint.members.equilibrium import STEPS
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Task, concluding
+from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.measure import Explained, Forces, Residual
 from commonpoint.methods.newton import Newton, step_costs
 from commonpoint.methods.path import Path
@@ -34,15 +35,19 @@ class Judge:
         self.sought = not audits
         self.deepened: list[Iterate | None] | None = None
         self.forces: Array | float | None = None
+        self.parting = False  # no further iterate will come
 
-    def accepted(self, iterate: Iterate, distance: float) -> Iterate | None:
-        """The iterate, with its residual measured and its error estimated, if it is the answer."""
+    def accepted(self, iterate: Iterate, distance: float, limit: bool = False) -> Iterate | None:
+        """The iterate, with its residual measured and its error estimated, if it is the answer.
+
+        At a `limit` of the run it is worth a dearer look.
+        """
         task, x, running = self.task, iterate.x, iterate.worst.residual
-        self.count += 1
+        self.count, self.parting = self.count + 1, limit or iterate.last
         if task.is_out_of_reach(running, distance) and not iterate.last:
             return None
         waiting = self.count < self.wait and running >= self.refused / 10
-        if not iterate.last and (waiting or running * self.bias > task.threshold(x, distance)):
+        if not self.parting and (waiting or running * self.bias > task.threshold(x, distance)):
             return None
         evidence = self._claim(iterate)
         claimed = task.is_small(x, evidence, iterate.last)
@@ -108,13 +113,20 @@ class Judge:
         nested = any(card.nested or card.kind == "sublevel" for card in task.executor.cards)
         if task.is_deep(x, iterate.worst.residual, iterate.last, nested):
             return True
-        if not evidence.shallow or not task.cards("vi", "map"):
-            return evidence.shallow
-        if self.deepened is None:  # a method that can go deeper shows how far there is to go
-            other = task.varied(task.x0, guess=x)
-            other.nearest = False
-            self.deepened = [solution(other, Path(), audits=False)]
-        [found] = self.deepened
+        if not task.cards("vi", "map"):
+            if evidence.shallow or not self.parting:
+                return evidence.shallow
+            # Cuts are solved together, so they show what sets that nearly agree leave open.
+            other = task.varied(task.x0 if task.nearest else x, guess=x)
+            found = solution(other, CuttingPlanes(), audits=False)
+        elif not evidence.shallow:
+            return False
+        else:
+            if self.deepened is None:  # a method that can go deeper shows how far there is to go
+                other = task.varied(task.x0, guess=x)
+                other.nearest = False
+                self.deepened = [solution(other, Path(), audits=False)]
+            [found] = self.deepened
         return found is not None and norm(found.x - x) <= task.allowance(x, final=True)
 
     def _forces(self, x: Array) -> Iterator[Array | float]:

@@ -152,12 +152,12 @@ class Run:
         task, x = self.task, self.best.x
         if not task.tol or not task.cards(*Noise.kinds):
             return False
-        if self._is_coarser(suspicious=True):
-            return True
+        found = 0.0
         with suppress(MemberError, EmptyMember):  # the run itself did not go to these points
             found = task.executor.round(Noise(x, task.length(x)))
-            return found > max(NOTICEABLE_NOISE, 10 * task.precision) and self._settle_for(found)
-        return False
+        if self._is_coarser(suspicious=True):  # after those values, which may clear a function
+            return True
+        return found > max(NOTICEABLE_NOISE, 10 * task.precision) and self._settle_for(found)
 
     def _settle_for(self, precision: float) -> bool:
         task = self.task
@@ -198,7 +198,7 @@ class Run:
             stop = self.callback is not None and not opening and self._call_back(distance)
             opening = False
 
-            if task.tol and (answer := judge.accepted(iterate, distance)):
+            if task.tol and (answer := judge.accepted(iterate, distance, nit >= max_iter)):
                 self.answer = answer
                 return Status.CONVERGED, self._verdict()
             if stop:
