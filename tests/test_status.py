@@ -150,6 +150,16 @@ def test_an_exact_function_of_single_precision_data_keeps_its_tolerance():
     assert_allclose(result.x, [1, 0, 0], atol=1e-12)
 
 
+@pytest.mark.parametrize("method", ["auto", "path"])
+@pytest.mark.parametrize("gap", [1e-7, 1e-9, 1e-11, 1e-14])
+def test_a_start_that_all_but_solves_the_problem(gap, method):
+    answer = np.array([np.pi, np.e])
+    disc = sets.Sublevel(lambda x: x @ x - answer @ answer, lambda x: 2 * x)
+    result = project(answer * (1 + gap), disc, method=method)
+    assert result.success, result.message
+    assert_allclose(result.x, answer, rtol=max(gap / 100, 1e-13))
+
+
 def test_digits_lost_to_cancellation_are_not_taken_for_single_precision():
     M, answer = np.array([[2.0, 1], [-1, 3]]), np.array([np.pi, np.e])
     problem = Problem(vis=[VI(lambda x: M @ x - M @ answer)])
@@ -157,7 +167,7 @@ def test_digits_lost_to_cancellation_are_not_taken_for_single_precision():
     for given in problem, Problem([level]):
         result = solve(given, answer * (1 + 1e-9), method="path")
         assert result.message.endswith("within tolerance.")
-        assert_allclose(result.x, answer, rtol=1e-12)
+        assert_allclose(result.x, answer, rtol=1e-11)
 
 
 @pytest.mark.parametrize("method", ["auto", "path"])

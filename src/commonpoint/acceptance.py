@@ -48,6 +48,10 @@ OWN_TERMS = 1e-10
 # A run that wanders off must not loosen its own tolerance: ‖x‖ counts up to so many times the
 # sizes that the run began with.
 HORIZON = 1e3
+# A start that all but solves the problem moves too little to show its size. The way to the members'
+# first bend or corner shows it instead, if that is at least so many times the move. A bend changes
+# a residual's slope by the second figure.
+ROOMY, BEND = 100, 0.05
 # A cut's normal is a difference of close vectors. The estimate of its error is this pessimistic.
 NORMAL_PESSIMISM = 10
 # The root of the residual bounds the error of `cuts`, and is seldom less than this many times it.
@@ -169,6 +173,8 @@ class Standard:
     asked: float  # the user's tolerance
     precision: float = field(default=EPS, init=False)  # of the least precise function
     horizon: float = field(default=math.inf, init=False)
+    extent: Array | float = field(default=0.0, init=False)  # each entry's way to the first bend
+    span: float = field(default=0.0, init=False)  # the length of that
 
     def __post_init__(self) -> None:
         self.start_size = norm(self.x0)
@@ -184,12 +190,18 @@ class Standard:
 
     def set_horizon(self, x: Array, residual: float) -> None:
         self.horizon = HORIZON * (self.start_size + norm(x - self.x0) + residual) or math.inf
+        blur = DATA_ROUNDINGS * EPS * np.abs(self.x0)
+        if norm(x - self.x0) + residual <= norm(blur):  # the start may be an answer, as computed
+            self.set_extent(blur / self.accuracy)
+
+    def set_extent(self, extent: Array | float) -> None:
+        self.extent, self.span = extent, float(np.linalg.norm(extent))
 
     def measures(self, x: Array, distance: float | None = None) -> tuple[float, float]:
         """The size of x, and its scale: no more than the distance moved, so no origin matters."""
         distance, own = norm(x - self.x0) if distance is None else distance, norm(x)
         size = min(max(own, min(1.0, distance)), self.horizon)
-        return size, min(size, max(distance, self.precision / self.accuracy * own))
+        return size, min(size, max(distance, self.span, self.precision / self.accuracy * own))
 
     def scale(self, x: Array, distance: float | None = None) -> float:
         """What errors are relative to."""
@@ -206,7 +218,8 @@ class Standard:
     def threshold(self, x: Array, distance: float | None = None) -> float:
         """The largest residual that an answer may have."""
         size, scale = self.measures(x, distance)
-        return min(self.tol * size, self.tol * scale + ROUNDINGS * self.precision * size)
+        floor = max(ROUNDINGS * self.precision * size, self.accuracy * self.span)
+        return min(self.tol * size, self.tol * scale + floor)
 
     def is_out_of_reach(self, residual: float, distance: float) -> bool:
         """A short cut: no point at this distance from the start has so large a threshold."""
@@ -224,6 +237,7 @@ class Standard:
     def entry_allowance(self, x: Array, forces: Array | float, final: bool) -> Array:
         """The same for each entry, whose own scale is its move, or the members' pull on it."""
         sizes, own = np.abs(x) + np.abs(self.x0), np.maximum(np.abs(x - self.x0), forces)
+        own = np.maximum(own, self.extent)
         share = max(self.limit / 4 * final, self.entry_accuracy)
         return share * own + ROUNDINGS * self.precision * sizes + NEGLIGIBLE * own.max()
 

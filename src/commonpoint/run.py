@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from commonpoint import deadline
-from commonpoint.acceptance import NOTICEABLE_NOISE, WORST_PRECISION
+from commonpoint.acceptance import DATA_ROUNDINGS, NOTICEABLE_NOISE, ROOMY, WORST_PRECISION
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import BrokenPromise, EmptyMember, InnerStall, MemberError, NoWorkers
 from commonpoint.history import History
@@ -19,7 +19,7 @@ from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods import prices
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task, concluding
-from commonpoint.methods.measure import Evaluations, Noise, Precision
+from commonpoint.methods.measure import Evaluations, Noise, Precision, Straight
 from commonpoint.monitor.audience import Audience
 from commonpoint.monitor.events import Tick
 from commonpoint.names import Names
@@ -138,7 +138,7 @@ class Run:
             if not self._is_noisier():
                 raise
         else:
-            again = status is Status.STALLED and self._is_noisier()
+            again = status is Status.STALLED and (self._is_noisier() or self._is_larger())
             if not (again or (status is Status.CONVERGED and self._is_coarser())):
                 return status, message
         return self._loop({})
@@ -158,6 +158,19 @@ class Run:
         if self._is_coarser(suspicious=True):  # after those values, which may clear a function
             return True
         return found > max(NOTICEABLE_NOISE, 10 * task.precision) and self._settle_for(found)
+
+    def _is_larger(self) -> bool:
+        """Whether the problem is far larger than the move from the start to a solution."""
+        task, x = self.task, self.best.x
+        move = np.abs(x - task.x0) + DATA_ROUNDINGS * task.precision * np.abs(x)
+        if not (task.tol and self.best.worst.residual <= norm(move) <= task.length(x) / ROOMY):
+            return False
+        with suppress(MemberError, EmptyMember, InnerStall):
+            multiple = task.executor.round(Straight(x, task.length(x), move))
+            if ROOMY <= multiple < math.inf:
+                task.set_extent(multiple * move)
+                return True
+        return False
 
     def _settle_for(self, precision: float) -> bool:
         task = self.task

@@ -79,6 +79,7 @@ class Task(Standard):
         asked = min(self.asked, 1e-8) if self.precision == EPS else self.asked
         other = replace(self, x0=x0, asked=asked, nearest=True, guess=guess, prices=None)
         other.settle_for(self.precision)
+        other.set_extent(self.extent)
         return other
 
     def cards(self, *kinds: str) -> Sequence[Card]:

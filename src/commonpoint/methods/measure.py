@@ -1,5 +1,6 @@
 """Measurements that are taken afresh from the members, and on no method's word."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import CLEAR
+from commonpoint.acceptance import BEND, CLEAR
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
@@ -96,6 +97,32 @@ class Forces(Query[Array | float]):
         for answer in answers:
             largest = np.maximum(largest, answer)
         return largest
+
+
+@dataclass
+class Straight(Query[float]):
+    """The multiple of `move` up to which every residual grows in proportion, all round x.
+
+    It is infinite if they do so as far as x is large.
+    """
+
+    x: Array
+    length: float
+    move: Array
+
+    def ask(self, part: Part, own: None) -> float:
+        residuals, size = part.residuals(self.x, self.length), norm(self.move)
+        ways = [s * self.move * np.sign(noise(self.x.size, k)) for k in (0, 1) for s in (1, -1)]
+        multiple, slopes = 1.0, [residuals(self.x + way) for way in ways]
+        while multiple * size <= self.length:
+            further = [residuals(self.x + 10 * multiple * way) / (10 * multiple) for way in ways]
+            if max(map(norm, np.subtract(further, slopes))) > BEND * size:
+                return multiple
+            multiple, slopes = 10 * multiple, further
+        return math.inf
+
+    def merge(self, answers: Iterable[float]) -> float:
+        return min(answers, default=math.inf)
 
 
 class _Largest(Query[float]):
