@@ -33,7 +33,7 @@ def _netlib(plots: Path) -> None:
     heading("Model", "Rows × columns", "commonpoint", *PEERS)
     seconds: dict[str, list[float]] = {name: [] for name in ("commonpoint", *PEERS)}
     for model, distance in equilibria.references(DATA, "distance").items():
-        _, *rows, floor, ceiling = equilibria.linear_programme(DATA / "netlib" / f"{model}.mps.gz")
+        _, *rows, floor, ceiling = cases.linear_programme(DATA / "netlib" / f"{model}.mps.gz")
         for name, taken in _one_model(rows, floor, ceiling, distance).items():
             seconds[name].append(taken)
         row(model, "{:,} × {:,}".format(*rows[0].shape), *(cell(s[-1]) for s in seconds.values()))

@@ -93,8 +93,8 @@ def sparse_rows(rows=40_000, size=10_000, entries=20, seed=0):
     return A, np.sqrt(A.power(2).sum(axis=1)) * rng.uniform(0.1, 1, rows), rng.normal(size=size)
 
 
-def mps_rows(path):
-    """(A, lower, upper) of a model, its bounds included, read by HiGHS alone."""
+def linear_programme(path):
+    """(c, A, lower, upper, floor, ceiling), read by HiGHS alone."""
     import highspy
 
     highs = highspy.Highs()
@@ -102,9 +102,16 @@ def mps_rows(path):
     highs.readModel(str(path))
     lp = highs.getLp()
     entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
-    A = sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_))
-    A = sparse.vstack([A, sparse.eye_array(lp.num_col_)], format="csr")
-    return A, np.append(lp.row_lower_, lp.col_lower_), np.append(lp.row_upper_, lp.col_upper_)
+    A = sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_)).tocsr()
+    ends = lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_
+    return np.array(lp.col_cost_), A, *map(np.array, ends)
+
+
+def mps_rows(path):
+    """(A, lower, upper) of a model, its bounds included."""
+    _, A, lower, upper, floor, ceiling = linear_programme(path)
+    A = sparse.vstack([A, sparse.eye_array(len(floor))], format="csr")
+    return A, np.append(lower, floor), np.append(upper, ceiling)
 
 
 def diagonal_qp(path):

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 try:
-    from cases import clarabel
+    from cases import clarabel, linear_programme
 except ImportError:  # the benchmarks import this folder as a package
-    from tests.cases import clarabel
+    from tests.cases import clarabel, linear_programme
 
 from commonpoint import VI, Problem, operators, sets
 
@@ -207,20 +207,6 @@ def references(data, quantity):
     with (data / "references.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["quantity"] == quantity]
     return {row["model"]: float(row["value"]) for row in rows}
-
-
-def linear_programme(path):
-    """(c, A, lower, upper, floor, ceiling), read by HiGHS alone."""
-    import highspy
-
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.readModel(str(path))
-    lp = highs.getLp()
-    entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
-    A = sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_)).tocsr()
-    ends = lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_
-    return np.array(lp.col_cost_), A, *map(np.array, ends)
 
 
 def saddle_point(path):

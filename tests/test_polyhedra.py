@@ -149,3 +149,17 @@ def test_checkpoints_of_the_first_release_resume_on_sparse_rows(tmp_path, method
     result = project(x0, sets.Linear(A, upper=b), **options)
     assert seen[0].nit == 2
     assert_optimal(result, x0, A, -np.inf, b, atol=1e-6)
+
+
+def test_dual_takes_rows_with_one_entry_for_bounds():
+    A, totals, x0 = cases.table_margins(12)
+    x0 = x0 - np.median(x0) * 3
+    margins, identity = sets.Linear(A, totals, totals), sparse.eye_array(x0.size, format="csr")
+    boxed = project(x0, [margins, sets.Box(0)], method="cuts")
+    result = project(x0, [margins, sets.Linear(-2 * identity, upper=0)], method="dual")
+    assert result.success
+    assert result.x.min() == 0  # it clips, and does not merely approach
+    assert_allclose(result.x, boxed.x, atol=1e-5)
+    forces = result.multipliers["sets[0]"] @ A - 2 * result.multipliers["sets[1]"]
+    assert_allclose(result.x - x0 + forces, 0, atol=1e-5)
+    assert result.multipliers["sets[1]"].min() == 0

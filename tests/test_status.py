@@ -230,6 +230,15 @@ def test_the_default_decides_disguised_problems_and_never_wrongly():
     assert sum(case.is_underestimated(r) for case, r, _ in checked if r.success) <= 2
 
 
+# A stiff entry whose pressure excused the rest; small entries that a reference could not resolve,
+# twice; and a roomy set that was taken for the size of the problem.
+@pytest.mark.parametrize(
+    ("seed", "method"), [(1998, "path"), (2016, "dual"), (829, "hybrid"), (3685, "auto")]
+)
+def test_disguises_that_fooled_a_laxer_judge(seed, method):
+    assert disguises.check(seed, method, max_iter=3000)[2] in ("right", "undecided")
+
+
 @pytest.mark.parametrize("method", disguises.METHODS[1:])
 def test_no_method_is_fooled_by_a_disguise(method):
     verdicts = [disguises.check(seed, method, max_iter=500)[2] for seed in range(300, 350)]

@@ -49,9 +49,11 @@ OWN_TERMS = 1e-10
 # sizes that the run began with.
 HORIZON = 1e3
 # A start that all but solves the problem moves too little to show its size. The way to the members'
-# first bend or corner shows it instead, if that is at least so many times the move. A bend changes
-# a residual's slope by the second figure.
-ROOMY, BEND = 100, 0.05
+# first bend or corner shows it instead, if that is at least so many times the move. Only a share of
+# that way counts, since the bend may be a bound that was set far off on purpose.
+ROOMY, ROOM_SHARE = 1e4, 0.01
+# A bend changes a residual's slope by this much.
+BEND = 0.05
 # A cut's normal is a difference of close vectors. The estimate of its error is this pessimistic.
 NORMAL_PESSIMISM = 10
 # The root of the residual bounds the error of `cuts`, and is seldom less than this many times it.

@@ -91,13 +91,16 @@ class Judge:
             assert reference.evidence is not None
             apart, theirs = np.abs(x - reference.x), reference.evidence
             # A reference that is itself uncertain can refute a point only by more than that.
-            entries = apart if theirs.exact else np.maximum(apart - theirs.error, 0)
+            doubt = np.minimum(theirs.error, task.entry_allowance(reference.x, 0.0, final=True))
+            entries = apart if theirs.exact else np.maximum(apart - doubt, 0)
             if theirs.noise is not None:
                 entries = np.maximum(entries - theirs.noise, 0)
             found = Evidence(norm(entries), entries, theirs.noise, final=final)
             if not task.is_small(x, found, final):
                 return evidence, max(2.0, found.error / task.allowance(x, final))
-            evidence, amplification = found._replace(error=norm(apart) + theirs.error), 1.0
+            evidence = found._replace(error=norm(apart) + theirs.error)
+            if theirs.noise is None or (theirs.noise <= task.entry_allowance(x, 0.0, final)).all():
+                amplification = 1.0  # or else the reference is blind to the smallest entries
         elif not claimed or not self._has_no_flat_error(iterate, evidence):
             return evidence, math.inf
         # With any solution, x may have strayed far along them, which must not widen its scale.
@@ -110,6 +113,9 @@ class Judge:
 
     def _has_no_flat_error(self, iterate: Iterate, evidence: Evidence) -> bool:
         task, x = self.task, iterate.x
+        moves = np.abs(x - task.x0)
+        if iterate.audited and task.nearest and moves[acceptance.apart(moves)].any():
+            return False  # it minimises a distance in which those entries do not show
         nested = any(card.nested or card.kind == "sublevel" for card in task.executor.cards)
         if task.is_deep(x, iterate.worst.residual, iterate.last, nested):
             return True
@@ -153,16 +159,18 @@ class Judge:
     def _reference(self, iterate: Iterate) -> Iterate | None:
         """The answer by another method, where that is cheap beside this run."""
         task = self.task
-        method: Method = Auto() if iterate.audited else Newton(strict=True)
-        if task.executor.trust.lenient or not (iterate.audited or self._suits_newton(iterate)):
+        if task.executor.trust.lenient or not (iterate.audited or self._is_cheap_to_check(iterate)):
             return None
+        method: Method = Auto()
+        if not iterate.audited:
+            method = Newton(strict=True) if task.cards("vi", "map") else CuttingPlanes(careful=True)
         if not self.sought:
             self.nearest, self.sought = solution(task.varied(task.x0, iterate.x), method), True
         if task.nearest or self.nearest is None:
             return self.nearest
         return solution(task.varied(iterate.x, guess=iterate.x), method)
 
-    def _suits_newton(self, iterate: Iterate) -> bool:
+    def _is_cheap_to_check(self, iterate: Iterate) -> bool:
         task, operators = self.task, self.task.cards("vi", "map")
         if iterate.method == Newton.name or task.x0.size > acceptance.FEW_UNKNOWNS:
             return False

@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from commonpoint import deadline
-from commonpoint.acceptance import DATA_ROUNDINGS, NOTICEABLE_NOISE, ROOMY, WORST_PRECISION
+from commonpoint.acceptance import (
+    DATA_ROUNDINGS,
+    NOTICEABLE_NOISE,
+    ROOM_SHARE,
+    ROOMY,
+    WORST_PRECISION,
+)
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import BrokenPromise, EmptyMember, InnerStall, MemberError, NoWorkers
 from commonpoint.history import History
@@ -168,7 +174,7 @@ class Run:
         with suppress(MemberError, EmptyMember, InnerStall):
             multiple = task.executor.round(Straight(x, task.length(x), move))
             if ROOMY <= multiple < math.inf:
-                task.set_extent(multiple * move)
+                task.set_extent(ROOM_SHARE * multiple * move)
                 return True
         return False
 

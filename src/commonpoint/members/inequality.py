@@ -69,9 +69,9 @@ class Inequality(Part):
 
         def natural(point: Array) -> Array:
             shift = step * gauge.at_projection(point).value
-            # Where K leaves an entry alone, this keeps a shift that is lost beside the entry.
-            moved = self.space.outward(point - shift)
-            return shift + self.space.inward(moved - gauge.projector(moved))
+            back = gauge.projector(moved := self.space.outward(point - shift))
+            # Where K leaves an entry alone, keep a shift that is lost beside the entry.
+            return np.where(back == moved, shift, point - self.space.inward(back))
 
         return natural
 

@@ -69,6 +69,11 @@ class Rows(FamilyPart):
         keep_sparse = self.sparse and len(rows) * x.size > FEW_NUMBERS / 4
         return Offer(self._worst(violations[i], i), self._cuts(rows, keep_sparse))
 
+    def bounds(self) -> Cuts | None:
+        """The sparse rows that have one entry."""
+        rows = np.flatnonzero(np.diff(self.A.indptr) == 1) if self.sparse else np.empty(0, np.intp)
+        return self._cuts(rows, keep_sparse=True) if len(rows) else None
+
     def prices(self, rows: Indices, amounts: Array) -> Array:
         """The multipliers of these rows, from those of their unit normals."""
         return amounts * self.scale[rows - self.numbering.first]

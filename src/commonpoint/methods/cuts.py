@@ -38,8 +38,13 @@ class CuttingPlanes(Method):
     name = "cuts"
 
     def __init__(
-        self, label: str = name, given: Sequence[Given] = (), affordable: float = math.inf
+        self,
+        label: str = name,
+        given: Sequence[Given] = (),
+        affordable: float = math.inf,
+        careful: bool = False,
     ) -> None:
+        self.careful = careful  # solve entry by entry from the first
         self.label = label  # the method that its points are credited to
         self.given = given  # the solution sets of members that then need not be asked
         self.affordable = affordable  # the seconds that one projection may be expected to take
@@ -51,6 +56,8 @@ class CuttingPlanes(Method):
                     f"{task.name(card)}: an asymptotic map gives no cuts; use 'path'."
                 )
         pool, steps = Pool(task, saved, self.given, self.affordable), unpack_steps(task, saved)
+        if self.careful:
+            pool.take_care()
         skipped = frozenset(each.member for each in self.given)
         operators = [card for card in task.cards("vi", "map") if card.member not in skipped]
         exact = not task.cards("vi")

@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpoint.acceptance import Evidence
-from commonpoint.arrays import EPS, Array, norm
+from commonpoint.arrays import EPS, Array, Slabs, norm
 from commonpoint.errors import MemberError
 from commonpoint.execution.executor import Query
-from commonpoint.members.part import SATISFIED, SetPart, Worst, worse
+from commonpoint.members.part import SATISFIED, Cuts, SetPart, Worst, worse
+from commonpoint.members.rows import Rows
 from commonpoint.methods.base import Iterate, Iterates, Method, Patience, Prices, Saved, Stall, Task
+from commonpoint.methods.tables import join, unseen
 from commonpoint.numerics.anderson import Anderson
+from commonpoint.numerics.polyhedron import from_slabs
 
 
 class Dual(Method):
@@ -179,6 +182,16 @@ class _Ascend(Query[_Found]):
         return _Found(worst, multipliers, force)
 
 
+class _Bounds(Query[Cuts | None]):
+    kinds = frozenset({"rows"})
+
+    def ask(self, part: Rows, own: None) -> Cuts | None:
+        return part.bounds()
+
+    def merge(self, answers: Iterable[Cuts | None]) -> Cuts | None:
+        return join(list(answers))
+
+
 class _Layout:
     """Where each part's multiplier lies in the long vector."""
 
@@ -190,6 +203,12 @@ class _Layout:
         if cheap:
             base = task.problem.sets[self.skipped]
             self.project = space.carry(base._projector(space.shape, space.weights))
+        self.bounds = None
+        if not cheap and any(c.numbers < c.rows * space.size for c in task.cards("rows")):
+            self.bounds = task.executor.round(_Bounds())
+        if self.bounds is not None:  # x always meets them, so their own multipliers stay 0
+            self.box, self.origins = from_slabs([Slabs(*self.bounds[:3])], space.size)
+            self.project = self.box.clip
         self.slices: dict[int, slice] = {}
         self.count, self.cards = 0, task.executor.cards
         for card in task.executor.cards:
@@ -203,6 +222,8 @@ class _Layout:
         if task.prices is None:
             return y
         refs, amounts = task.prices
+        if self.bounds is not None:
+            amounts = amounts * unseen(refs, self.bounds.refs)
         for card in self.cards:
             rows = refs[:, 1] - card.first
             mine = (refs[:, 0] == card.member) & (rows >= 0) & (rows < card.rows)
@@ -220,6 +241,10 @@ class _Layout:
                 rows = np.flatnonzero(own)
                 refs.append(np.column_stack([np.full(len(rows), card.member), card.first + rows]))
                 amounts.append(own[rows])
+        if self.bounds is not None:
+            own = self.origins.to_rows(self.x0 - force - self.point(force))
+            refs.append(self.bounds.refs[own != 0])
+            amounts.append(own[own != 0])
         return Prices(np.concatenate(refs), np.concatenate(amounts))
 
     def point(self, force: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import BEND, CLEAR
+from commonpoint.acceptance import BEND, CLEAR, FINEST_LIMIT
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
@@ -80,17 +80,24 @@ class Explained(Query[Response]):
 
 @dataclass
 class Forces(Query[Array | float]):
-    """How hard the members pull on each entry at the start, or an operator presses it at x."""
+    """How hard the members pull on each entry at the start.
+
+    An entry that is pressed against a bound from first to last has only that pressure for a scale.
+    It excuses the entry's own residual and no more, since a stiff entry's may be enormous.
+    """
 
     start: Array
     x: Array
     length: float
 
     def ask(self, part: Part, own: None) -> Array | float:
-        pull = np.abs(part.residuals(self.x, self.length)(self.start))
+        residuals = part.residuals(self.x, self.length)
+        pull = np.abs(residuals(self.start))
         if not isinstance(part, Inequality):
             return pull
-        return np.maximum(pull, np.abs(part.step * part.gauge.at_projection(self.x).value))
+        pressure = np.abs(part.step * part.gauge.at_projection(self.x).value)
+        pressure = np.minimum(pressure, np.abs(residuals(self.x)) / FINEST_LIMIT)
+        return np.maximum(pull, pressure * ((pull == 0) | part.card().nested))
 
     def merge(self, answers: Iterable[Array | float]) -> Array | float:
         largest: Array | float = 0.0

@@ -30,7 +30,7 @@ def of_sets(task: Task, prices: Prices) -> dict[str, Array]:
     found = {member: np.zeros(count) for member, count in counts.items()}
     scaled = task.executor.round(_Scaled(), own)
     for card in cards:
-        found[card.member][own[card.key][0]] = scaled[card.key]
+        np.add.at(found[card.member], own[card.key][0], scaled[card.key])
         if card.kind == "set":
             found[card.member] = found[card.member].reshape(task.space.shape)
     return {f"sets[{member}]": values for member, values in found.items()}
