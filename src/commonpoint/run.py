@@ -308,6 +308,9 @@ class Run:
                 if self.task.cards(*Evaluations.kinds):
                     evaluations = int(executor.round(Evaluations()))
         distance = norm(self.answer.x - self.task.x0)
+        meets = self.answer.worst.residual <= self.task.rounding(self.answer.x)
+        if status is Status.STALLED and meets and self.task.nearest:
+            message += f" It meets every member and is {distance:.2g} from the start."
         evidence = self.answer.evidence
         error = evidence.total if evidence and status is not Status.INFEASIBLE else math.inf
         if self.audience and self.history.rows:
