@@ -140,7 +140,9 @@ class Run:
         """Noise that no dtype announces looks like a stall or a conflict, so rule it out."""
         try:
             status, message = self._loop(saved)
-        except (Infeasible, InnerStall):
+        except (Infeasible, InnerStall) as error:
+            if isinstance(error, Infeasible) and self._is_refuted():
+                return Status.STALLED, "No further progress: rounding has spoilt its half-spaces."
             if not self._is_noisier():
                 raise
         else:
@@ -148,6 +150,12 @@ class Run:
             if not (again or (status is Status.CONVERGED and self._is_coarser())):
                 return status, message
         return self._loop({})
+
+    def _is_refuted(self) -> bool:
+        """A method that knows nothing of its errors has its conflicts checked, like its points."""
+        task = self.task
+        doubtful = self.latest.audited and bool(task.cards("vi"))
+        return doubtful and solution(task.varied(task.x0, task.x0), Auto()) is not None
 
     def _is_coarser(self, suspicious: bool = False) -> bool:
         task = self.task
