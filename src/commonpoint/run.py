@@ -10,14 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from commonpoint import deadline
-from commonpoint.acceptance import (
-    DATA_ROUNDINGS,
-    NOTICEABLE_NOISE,
-    ROOM_SHARE,
-    ROOMY,
-    WORST_PRECISION,
-)
 from commonpoint.arrays import Array, norm
+from commonpoint.calibration import learn_dtypes, learn_extent, learn_noise
 from commonpoint.errors import BrokenPromise, EmptyMember, InnerStall, MemberError, NoWorkers
 from commonpoint.history import History
 from commonpoint.judge import Judge, measured, solution
@@ -25,7 +19,7 @@ from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods import prices
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task, concluding
-from commonpoint.methods.measure import Evaluations, Noise, Precision, Straight
+from commonpoint.methods.measure import Evaluations
 from commonpoint.monitor.audience import Audience
 from commonpoint.monitor.events import Tick
 from commonpoint.names import Names
@@ -138,16 +132,19 @@ class Run:
 
     def _at_its_precision(self, saved: Saved) -> tuple[Status, str]:
         """Noise that no dtype announces looks like a stall or a conflict, so rule it out."""
+        task = self.task
         try:
             status, message = self._loop(saved)
         except (Infeasible, InnerStall) as error:
             if isinstance(error, Infeasible) and self._is_refuted():
                 return Status.STALLED, "No further progress: rounding has spoilt its half-spaces."
-            if not self._is_noisier():
+            if not learn_noise(task, self.best.x):
                 raise
         else:
-            again = status is Status.STALLED and (self._is_noisier() or self._is_larger())
-            if not (again or (status is Status.CONVERGED and self._is_coarser())):
+            again = status is Status.STALLED and (
+                learn_noise(task, self.best.x) or learn_extent(task, self.best)
+            )
+            if not (again or (status is Status.CONVERGED and learn_dtypes(task))):
                 return status, message
         return self._loop({})
 
@@ -156,43 +153,6 @@ class Run:
         task = self.task
         doubtful = self.latest.audited and bool(task.cards("vi"))
         return doubtful and solution(task.varied(task.x0, task.x0), Auto()) is not None
-
-    def _is_coarser(self, suspicious: bool = False) -> bool:
-        task = self.task
-        asked = task.cards(*Precision.kinds)
-        return bool(asked) and self._settle_for(task.executor.round(Precision(suspicious)))
-
-    def _is_noisier(self) -> bool:
-        task, x = self.task, self.best.x
-        if not task.tol or not task.cards(*Noise.kinds):
-            return False
-        found = 0.0
-        with suppress(MemberError, EmptyMember):  # the run itself did not go to these points
-            found = task.executor.round(Noise(x, task.length(x)))
-        if self._is_coarser(suspicious=True):  # after those values, which may clear a function
-            return True
-        return found > max(NOTICEABLE_NOISE, 10 * task.precision) and self._settle_for(found)
-
-    def _is_larger(self) -> bool:
-        """Whether the problem is far larger than the move from the start to a solution."""
-        task, x = self.task, self.best.x
-        move = np.abs(x - task.x0) + DATA_ROUNDINGS * task.precision * np.abs(x)
-        if not (task.tol and self.best.worst.residual <= norm(move) <= task.length(x) / ROOMY):
-            return False
-        with suppress(MemberError, EmptyMember, InnerStall):
-            multiple = task.executor.round(Straight(x, task.length(x), move))
-            if ROOMY <= multiple < math.inf:
-                task.set_extent(ROOM_SHARE * multiple * move)
-                return True
-        return False
-
-    def _settle_for(self, precision: float) -> bool:
-        task = self.task
-        if not task.precision < precision <= WORST_PRECISION:
-            return False
-        task.settle_for(precision)
-        task.executor.trust = task.executor.trust._replace(precision=precision)
-        return True
 
     def _out_of_time(self) -> tuple[Status, str]:
         seconds = perf_counter() - self.began
@@ -240,7 +200,7 @@ class Run:
         task = self.task
         iterates = concluding(self.method._iterates(task, saved))
         first = next(iterates)
-        if self._is_coarser():
+        if learn_dtypes(task):
             iterates = concluding(self.method._iterates(task, saved))
             first = next(iterates)
         yield first
