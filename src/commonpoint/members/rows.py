@@ -1,5 +1,7 @@
 """Linear rows, evaluated in bulk."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -112,7 +114,12 @@ class Rows(FamilyPart):
         if not self.sparse and 8 * np.count_nonzero(amounts) < len(amounts):
             rows = np.flatnonzero(amounts)
             return self.space.outward((amounts[rows] * self.scale[rows]) @ self.A[rows])
-        return self.space.outward((amounts * self.scale) @ self.A)
+        return self.space.outward(self._transpose @ (amounts * self.scale))
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        """A view. SciPy takes as long to make it as to multiply by it."""
+        return self.A.T
 
     def _dense(self, rows: Indices) -> Array:
         return self.A[rows].toarray() if self.sparse else self.A[rows]
