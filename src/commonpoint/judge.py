@@ -11,12 +11,11 @@ from commonpoint import acceptance, deadline
 from commonpoint.acceptance import Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import InnerStall
-from commonpoint.members.equilibrium import STEPS
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Task, concluding
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.measure import Explained, Forces, Residual
-from commonpoint.methods.newton import Newton, step_costs
+from commonpoint.methods.newton import Newton, newton_seconds
 from commonpoint.methods.path import Path
 
 AUDIT_SECONDS = 2.0  # the most that a second solve may be expected to take
@@ -46,23 +45,24 @@ class Judge:
         self.count, self.parting = self.count + 1, limit or iterate.last
         if task.is_out_of_reach(running, distance) and not iterate.last:
             return None
+        threshold = task.threshold(x, distance)
         waiting = self.count < self.wait and running >= self.refused / 10
-        if not self.parting and (waiting or running * self.bias > task.threshold(x, distance)):
+        if not self.parting and (waiting or running * self.bias > threshold):
             return None
         evidence = self._claim(iterate)
         claimed = task.is_small(x, evidence, iterate.last)
         if not (claimed or iterate.last or iterate.audited):
             return None
         iterate = measured(task, iterate)
-        excess = iterate.worst.residual / (task.threshold(x, distance) or 1e-300)
+        excess = iterate.worst.residual / (threshold or 1e-300)
         if excess <= 1:
             evidence, excess = self._examined(iterate, evidence, claimed)
         if excess <= 1:
             return iterate._replace(evidence=evidence)
         # Wait until the method's own figure says that the excess may have gone.
         if running:
-            self.bias = max(self.bias, min(excess, 10) * task.threshold(x, distance) / running)
-            self.bias = min(self.bias, task.threshold(x, distance) / (task.rounding(x) or 1e-300))
+            self.bias = max(self.bias, min(excess, 10) * threshold / running)
+            self.bias = min(self.bias, threshold / (task.rounding(x) or 1e-300))
             self.bias = max(self.bias, 1.0)
         self.wait, self.refused = self.count + self.count // 20, running
         return None
@@ -177,7 +177,7 @@ class Judge:
         if not operators:
             return iterate.method != "cuts" and all(card.rows for card in task.executor.cards)
         structured = all(card.structure for card in operators)
-        return structured and STEPS * sum(step_costs(task).values()) <= AUDIT_SECONDS
+        return structured and newton_seconds(task) <= AUDIT_SECONDS
 
 
 def measured(task: Task, iterate: Iterate) -> Iterate:

@@ -46,8 +46,8 @@ def solve(
         x0: The start, of any shape.
         method: "auto", "cuts", "dual", "newton", "path", "hybrid", or a `Hybrid`.
         nearest: If false, any solution will do.
-        tol: Converged means residual ≤ tol·max(‖x‖, min(1, ‖x − x0‖)), and that the method's
-            test of nearness holds. 0 makes exactly `max_iter` updates.
+        tol: Converged means that the residual is within tol of the problem's scale, and that the
+            estimated error is small, entry by entry. 0 makes exactly `max_iter` updates.
         max_iter: The most updates to make; by default 100,000.
         time_limit: Seconds. A call to one of your functions is never cut short.
         client: A Dask client. The members then live on its workers.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from commonpoint import acceptance
 from commonpoint.acceptance import NO_EVIDENCE
-from commonpoint.members.equilibrium import CALL, MOST_DIFFERENCES, STEPS
+from commonpoint.members.equilibrium import CALL, MOST_DIFFERENCES
 from commonpoint.methods.base import Iterate, Iterates, Method, Saved, Stall, Task, concluding
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.dual import Dual
-from commonpoint.methods.newton import Newton, step_costs
+from commonpoint.methods.newton import Newton, newton_seconds
 from commonpoint.methods.path import Path
 
 QUICK = 0.1  # seconds: a factoring method that is expected to take less goes first
@@ -115,18 +115,14 @@ def _for_operators(task: Task) -> Iterator[Stage]:
             # With a matrix, one factorisation shows nearness sooner than the path can.
             yield Stage(Path(True, offers and "matrix" not in structure), "trial", offers=offers)
         elif task.cards("map") or (large and not task.nearest):
-            rounds = _newton_seconds(task) / 2 / _round_seconds(task)
+            rounds = newton_seconds(task) / 2 / _round_seconds(task)
             yield Stage(Path(hasty=True), "trial", max(20, rounds), offers)
-        if _newton_seconds(task) <= HOPELESS:
+        if newton_seconds(task) <= HOPELESS:
             yield Stage(Newton(strict=True))
     yield Stage(Path())
     if size <= acceptance.FEW_UNKNOWNS and not any(card.asymptotic for card in cards):
         yield Stage(Newton(), "with cuts")
         yield Stage(CuttingPlanes())
-
-
-def _newton_seconds(task: Task) -> float:
-    return STEPS * sum(step_costs(task).values())
 
 
 def _for_polyhedra(task: Task, stalls: list[Stall]) -> Iterator[Stage]:

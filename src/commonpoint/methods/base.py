@@ -25,6 +25,12 @@ class Prices(NamedTuple):
     refs: Indices
     amounts: Array
 
+    def of(self, card: Card) -> tuple[Indices, Array]:
+        """One part's: their rows in its member, and their amounts."""
+        members, rows = self.refs.T
+        mine = (members == card.member) & (rows >= card.first) & (rows < card.first + card.rows)
+        return rows[mine], self.amounts[mine]
+
 
 class Iterate(NamedTuple):
     """A point, and what the method knows of it."""

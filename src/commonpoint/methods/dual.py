@@ -221,14 +221,13 @@ class _Layout:
         y = np.zeros(self.count + self.x0.size)
         if task.prices is None:
             return y
-        refs, amounts = task.prices
+        prices = task.prices
         if self.bounds is not None:
-            amounts = amounts * unseen(refs, self.bounds.refs)
+            prices = Prices(prices.refs, prices.amounts * unseen(prices.refs, self.bounds.refs))
         for card in self.cards:
-            rows = refs[:, 1] - card.first
-            mine = (refs[:, 0] == card.member) & (rows >= 0) & (rows < card.rows)
             if card.priced and card.key in self.slices:
-                y[self.slices[card.key]][rows[mine]] = amounts[mine]
+                rows, amounts = prices.of(card)
+                y[self.slices[card.key]][rows - card.first] = amounts
         # A step so short changes nothing, but brings back the multipliers' sum.
         return self.join(task.executor.round(_Ascend(self.x0, 1e-9, self.skipped), self.split(y)))
 

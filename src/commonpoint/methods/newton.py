@@ -10,7 +10,7 @@ import numpy as np
 from commonpoint.acceptance import CLEAR, NO_EVIDENCE, Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import ByPart, Query
-from commonpoint.members.equilibrium import Ended, Order, Report, Solved
+from commonpoint.members.equilibrium import STEPS, Ended, Order, Report, Solved
 from commonpoint.members.fixed import Map
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.part import Card, Worst
@@ -250,6 +250,11 @@ def step_costs(task: Task) -> dict[int, float]:
     if task.step_costs is None:
         task.step_costs = task.executor.round(_StepCosts()) if task.cards("vi", "map") else {}
     return task.step_costs
+
+
+def newton_seconds(task: Task) -> float:
+    """What solving every inequality and map is expected to take."""
+    return STEPS * sum(step_costs(task).values())
 
 
 class _Evaluate(Query[Array]):

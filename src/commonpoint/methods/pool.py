@@ -31,9 +31,9 @@ from commonpoint.methods.tables import (
     unseen,
     violations,
 )
-from commonpoint.numerics.dense_projection import approach
+from commonpoint.numerics.dense_projection import Nearest, approach
 from commonpoint.numerics.farkas import Empty
-from commonpoint.numerics.projection import FEW_PIVOTS, Nearest, Options, Unsolved, project
+from commonpoint.numerics.projection import FEW_PIVOTS, Options, Unsolved, project
 from commonpoint.sets.base import joined
 from commonpoint.space import Space
 

@@ -20,12 +20,10 @@ def has_priced_sets(task: Task) -> bool:
 
 def of_sets(task: Task, prices: Prices) -> dict[str, Array]:
     cards, (refs, amounts) = task.executor.cards, prices
-    refs, amounts = refs[amounts != 0], amounts[amounts != 0]
+    prices = Prices(refs[amounts != 0], amounts[amounts != 0])
     own, counts = {}, dict.fromkeys(range(len(task.problem.sets)), 0)
     for card in cards:
-        rows = refs[:, 1] - card.first
-        mine = (refs[:, 0] == card.member) & (rows >= 0) & (rows < card.rows)
-        own[card.key] = refs[mine, 1], amounts[mine]
+        own[card.key] = prices.of(card)
         counts[card.member] += card.rows
     found = {member: np.zeros(count) for member, count in counts.items()}
     scaled = task.executor.round(_Scaled(), own)

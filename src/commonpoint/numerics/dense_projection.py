@@ -9,16 +9,17 @@ from commonpoint.arrays import EPS, Array, norm
 from commonpoint.numerics.farkas import Empty
 
 
-class _Nearest(NamedTuple):
+class Nearest(NamedTuple):
     """x = target − normalsᵀ·multipliers. A multiplier is negative on a lower bound."""
 
     x: Array
     multipliers: Array
+    error: Array | None = None  # in each entry, if the conditions were checked entry by entry
 
 
 def project(
     target: Array, normals: Array, lower: Array, upper: Array, guess: Array, rounding: float
-) -> _Nearest | Empty:
+) -> Nearest | Empty:
     """The point of {lower ≤ normals·x ≤ upper} nearest to `target`, to within `rounding`.
 
     DAQP is fast and starts from the `guess` at the multipliers, but it factors the Gram matrix
@@ -29,7 +30,7 @@ def project(
     lower, upper = lower - values, upper - values
     unit = max(lower.max(initial=0), -upper.min(initial=0))
     if unit <= rounding:
-        return _Nearest(target, np.zeros(len(normals)))
+        return Nearest(target, np.zeros(len(normals)))
     basis = None
     if 1.5 * len(normals) < target.size > 32:  # only the span of the normals matters
         basis, triangle = np.linalg.qr(normals.T)
@@ -39,12 +40,12 @@ def project(
     if isinstance(found, Empty):
         return Empty(found.weights, found.gap * unit)
     move = found.x if basis is None else basis @ found.x
-    return _Nearest(target + unit * move, unit * found.multipliers)
+    return Nearest(target + unit * move, unit * found.multipliers)
 
 
 def _active_set(
     normals: Array, lower: Array, upper: Array, rounding: float, guess: Array
-) -> _Nearest | None:
+) -> Nearest | None:
     size = normals.shape[1]
     rounding = max(rounding, 8 * EPS)
     x, _, flag, info = daqp.solve(
@@ -69,10 +70,10 @@ def _active_set(
     size = norm(x)
     sound = misses.max() <= 4 * (rounding + EPS * size)
     sound = sound and norm(x + multipliers @ normals) <= 1e-10 * size
-    return _Nearest(x, multipliers) if sound else None
+    return Nearest(x, multipliers) if sound else None
 
 
-def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) -> _Nearest | Empty:
+def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) -> Nearest | Empty:
     """Lawson and Hanson's reduction of the least-distance problem to nonnegative least squares."""
     from scipy.linalg import lstsq
     from scipy.optimize import nnls
@@ -97,7 +98,7 @@ def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) 
         reach = distance
     active = u > 0
     x = lstsq(G[active], h[active] + rounding / 2, cond=EPS, lapack_driver="gelsy")[0]
-    return _Nearest(x, weights * distance / size)
+    return Nearest(x, weights * distance / size)
 
 
 def approach(

@@ -11,20 +11,13 @@ from commonpoint.numerics import dense_projection
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import Estimate, Projection
 from commonpoint.numerics.complementarity import Outcome, finish, solve_affine
+from commonpoint.numerics.dense_projection import Nearest
 from commonpoint.numerics.farkas import Empty, prove_empty
 from commonpoint.numerics.polyhedron import from_slabs
 from commonpoint.numerics.quadratic import STEPS
 
 FEW_NUMBERS = 15_000  # in a matrix that is quicker held dense, however sparse it is
 FEW_PIVOTS = 400  # the most rows that may bind, for DAQP to add them one at a time
-
-
-class Nearest(NamedTuple):
-    """x = target − normalsᵀ·multipliers. A multiplier is negative on a lower bound."""
-
-    x: Array
-    multipliers: Array
-    error: Array | None = None  # in each entry, if the conditions were checked entry by entry
 
 
 class Unsolved(ArithmeticError):
@@ -63,8 +56,7 @@ def project(
         for A, *ends in blocks[1:]:
             arrays = list(map(np.concatenate, zip(arrays, (dense(A), *ends), strict=True)))
         normals, lower, upper = arrays
-        found = dense_projection.project(target, normals, lower, upper, guess, rounding)
-        return found if isinstance(found, Empty) else Nearest(*found)
+        return dense_projection.project(target, normals, lower, upper, guess, rounding)
     return by_factors(target, blocks, guess, options)
 
 
