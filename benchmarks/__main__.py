@@ -13,8 +13,9 @@ SECTIONS = {
     "losses": "small problems, and any feasible point",
     "paper": "the published method: its loop, and the methods before it",
     "growth": "time and memory as the data grow",
-    "cluster": "speedup, overhead, monitoring, and a prediction",
-    "large": "4 GB of rows made on the workers",
+    "cluster": "speedup, overhead and monitoring, on a plain Dask cluster",
+    "scaling": "a prediction for large clusters, and its check on 8 and 32 workers",
+    "large": "4 GB on the workers: rows, and the terms of one operator",
 }
 ON_REQUEST = {"endurance": "memory over 5,000 rounds on those 4 GB (a quarter of an hour)"}
 PACKAGES = (

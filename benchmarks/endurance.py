@@ -6,7 +6,7 @@ import psutil
 from distributed import Client
 
 from benchmarks.large import START, in_own_process, problem
-from benchmarks.output import heading, row, verdict
+from benchmarks.output import heading, row
 from commonpoint import State, solve
 
 ROUNDS, EVERY = 5000, 1000
@@ -29,7 +29,7 @@ def _watch(client: Client) -> None:
     options = {"method": "hybrid", "tol": 0, "max_iter": ROUNDS}
     solve(problem(), START, client=client, callback=sample, **options)
     growth = max(after / before for before, after in zip(samples[-3], samples[-1], strict=True)) - 1
-    print(f"\nGrowth in the last 2,000 rounds: {growth:.1%}. 5% {verdict(growth < 0.05)}.")
+    print(f"\nGrowth in the last 2,000 rounds: {growth:.1%}.")
 
 
 def run(plots: Path) -> None:

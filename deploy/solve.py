@@ -65,7 +65,8 @@ def main() -> int:
                 worker_timeout=options.wait,
             )
             print(result)
-            result.save(options.out)
+            if result.nit or result.success:  # or else x is only the start
+                result.save(options.out)
     return 0 if result.success else 1
 
 

@@ -1,6 +1,7 @@
 import logging
 import os
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,26 @@ def client():
             if type(handler) is not logging.StreamHandler:
                 handler.setLevel(logging.NOTSET)
         yield client
+
+
+@pytest.fixture(scope="session")
+def screenshots():
+    """Where the browser's tests leave their pictures, for a person to look at."""
+    (folder := ROOT / "build" / "screenshots").mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        required = "chromium" in os.environ.get("COMMONPOINT_REQUIRE", "")
+        (pytest.fail if required else pytest.skip)("Chromium is not on the PATH")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
 
 
 @pytest.fixture(scope="session")

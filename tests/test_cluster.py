@@ -1,5 +1,6 @@
 """A cluster changes where the work is done, and nothing else."""
 
+import asyncio
 import os
 import subprocess
 import sys
@@ -316,6 +317,12 @@ def test_a_failing_callback_leaves_nothing(client):
 
 
 def test_only_a_running_client_is_accepted(client):
+    async def asynchronously():
+        async with Client(client.scheduler.address, asynchronous=True) as other:
+            solve(lens(), START, client=other)
+
+    with pytest.raises(TypeError, match=r"is asynchronous.*asyncio\.to_thread"):
+        asyncio.run(asynchronously())
     with pytest.raises(TypeError, match="client must be"):
         solve(lens(), START, client=client.cluster, **QUIET)
     closed = Client(client.scheduler.address, set_as_default=False)

@@ -1,5 +1,6 @@
 """The package as others get it: built into a wheel, and installed away from the checkout."""
 
+import json
 import os
 import re
 import subprocess
@@ -30,15 +31,37 @@ def test_the_wheel_ships_every_file_of_the_package_and_nothing_else(wheel):
     assert "commonpoint/py.typed" in shipped
 
 
-@pytest.mark.skipif(os.name != "posix", reason="--hold needs a terminal")
-def test_the_installed_command_runs_an_example_on_two_workers_with_the_dashboard(wheel, tmp_path):
-    site = tmp_path / "site"  # it comes first on the path; the dependencies are those at hand
+@pytest.fixture(scope="module")
+def site(wheel, tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-index"]
     subprocess.run([*pip, "--target", site, wheel], check=True)
+    return site
+
+
+@pytest.fixture
+def away(site, tmp_path):
+    """The installed package comes first on the path; the dependencies are those at hand."""
     away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
     where = [sys.executable, "-c", "import commonpoint; print(commonpoint.__file__)"]
     assert subprocess.check_output(where, **away).startswith(str(site))
+    return away
 
+
+def test_the_installed_command_solves_a_file_on_slurm(slurm, site, away, tmp_path):
+    (tmp_path / "p.toml").write_text('start = [3, 4]\n[[sets]]\ntype = "box"\nupper = 1\n')
+    command = [site / "bin" / "commonpoint", "solve", "p.toml", "--cluster", "slurm", "--json"]
+    done = subprocess.run([*command, "--jobs", "1"], capture_output=True, timeout=120, **away)
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    assert result["x"] == [1, 1]
+    assert result["workers"] > 0
+    assert "ssh -N -L" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="--hold needs a terminal")
+def test_the_installed_command_runs_an_example_on_two_workers_with_the_dashboard(site, away):
     keyboard, terminal = os.openpty()
     command = [site / "bin" / "commonpoint", "example", "table3", "--workers", "2", "--hold"]
     pipes = {"stdin": terminal, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

@@ -1,7 +1,7 @@
 """The dashboard as a user sees it, in headless Chromium."""
 
-import os
-import shutil
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
@@ -9,27 +9,17 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from watching import MARKUP, result, tick
 
 from commonpoint import Problem, dashboard, sets, solve
 from commonpoint.monitor.audience import Audience
+from commonpoint.monitor.live import board
 
 CHARTS = "speedup", "efficiency", "time", "residual", "distance"
 POINTS = "name => window.Bokeh?.documents[0]?.get_model_by_name(name)?.get_length() ?? 0"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        required = "chromium" in os.environ.get("COMMONPOINT_REQUIRE", "")
-        (pytest.fail if required else pytest.skip)("Chromium is not on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
 
 
 @pytest.fixture
@@ -127,4 +117,72 @@ def test_a_late_page_shows_each_run_whole_and_names_as_text(page, scheduler):
         page.locator("select").select_option(label=earlier.inner_text())
         expect(page.locator("h1")).to_contain_text("earlier")
         assert wait_for_points(page, "residual", 31) == 31
+        page.goto("about:blank")
+
+
+def test_a_wait_for_workers_is_shown_and_so_is_a_client_that_falls_silent(
+    page, capsys, monkeypatch
+):
+    with cluster() as local, Client(local, set_as_default=False) as client:
+        page.goto(dashboard(client).link)
+        with ThreadPoolExecutor(1) as pool:
+            solving = pool.submit(solve, Problem([sets.Box(0, 1)]), [3.0], client=client)
+            try:
+                expect(page.locator("h1")).to_contain_text("waiting for workers")
+                expect(page.locator(".notice")).to_contain_text("the cluster has none")
+                with monkeypatch.context() as patch:
+                    patch.setattr(board, "SILENCE", 0.0)
+                    expect(page.locator("h1")).to_contain_text("silent")
+            finally:
+                local.scale(1)
+        assert solving.result().success
+        expect(page.locator("h1")).to_contain_text("converged")
+        page.goto("about:blank")
+    said = "Waiting for workers: the cluster has none.\nThe wait for workers is over.\n"
+    assert said in capsys.readouterr().err
+
+
+def test_the_page_says_when_the_client_and_its_scheduler_are_killed(browser):
+    script = """
+from distributed import Client
+from commonpoint import dashboard, project, sets
+options = dict(processes=False, n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+client = Client(**options, protocol="tcp", worker_dashboard_address="127.0.0.1:0")
+print(dashboard(client).link, flush=True)
+project([3.0], sets.Box(0, 1), client=client, callback=lambda state: input())
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        subprocess.Popen([sys.executable, "-c", script], **pipes) as doomed,
+        browser.new_page() as tab,
+    ):
+        try:
+            tab.goto(doomed.stdout.readline().strip())
+            expect(tab.locator("h1")).to_contain_text("running")
+        finally:
+            doomed.kill()
+        expect(tab.locator("h1")).to_contain_text("disconnected")
+        expect(tab.locator(".warning", has_text="The cluster has gone")).to_have_count(1)
+
+
+@pytest.mark.parametrize("width", [420, 850, 1400])
+def test_nothing_covers_the_title_the_status_or_the_menu(page, width, screenshots):
+    page.set_viewport_size({"width": width, "height": 850})
+    with cluster() as local, Client(local, set_as_default=False) as client:
+        watchers = Audience(
+            "3 sets; 9 unknowns", client=client, dashboard=True, progress=False, max_iter=None
+        )
+        for nit in range(30):
+            watchers.update(tick(nit))
+        watchers.close(result(nit=30))
+        page.goto(dashboard(client).link)
+        wait_for_points(page, "residual", 31)
+        page.screenshot(path=screenshots / f"page-{width}.png")
+        bar = page.locator(".navbar").bounding_box()
+        for part in (*page.locator("h1 > *").all(), page.locator("select")):
+            box = part.bounding_box()
+            assert box["y"] >= bar["y"] + bar["height"]
+            assert 0 <= box["x"] <= width - box["width"]
+            part.hover(trial=True, timeout=5000)  # which fails if something else is in the way
+        assert page.locator("h1 .clip").evaluate("e => e.clientWidth >= e.scrollWidth")
         page.goto("about:blank")

@@ -13,12 +13,12 @@ from urllib.request import ProxyHandler, build_opener
 import dask
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Worker
 from watching import eventually, result, tick
 
-from commonpoint import dashboard
+from commonpoint import dashboard, project, sets
 from commonpoint.monitor.audience import Audience
-from commonpoint.monitor.live import mount
+from commonpoint.monitor.live import mount, site
 from commonpoint.monitor.live.standalone import shared_server
 
 SCHEDULER = """
@@ -84,12 +84,42 @@ def test_the_page_joins_dasks_own_once(prefix, capsys):
 
 
 @pytest.mark.parametrize("reported", ["127.0.0.1", "0.0.0.0"])
-def test_the_link_follows_dasks_template_for_proxies(reported):
-    template = {"distributed.dashboard.link": "/user/me/proxy/{port}/status"}
-    with dask.config.set(template), cluster() as local, connect(local) as client:
+@pytest.mark.parametrize(
+    ("template", "link"),
+    [
+        ("/user/me/proxy/{port}/status", "/user/me/proxy/{port}/commonpoint"),
+        ("/user/me/proxy/{port}/", "/user/me/proxy/{port}/commonpoint"),
+        ("/user/me/proxy/{port}", "/user/me/proxy/{port}/commonpoint"),
+        ("http://localhost:{port}", "http://localhost:{port}/commonpoint"),
+        ("/proxy/{port}/status?token=a", "/proxy/{port}/commonpoint?token=a"),
+    ],
+)
+def test_the_link_follows_dasks_template_for_proxies(reported, template, link):
+    setting = {"distributed.dashboard.link": template}
+    with dask.config.set(setting), cluster() as local, connect(local) as client:
         local.scheduler.http_server.address = reported  # it still listens on loopback only
-        port = local.scheduler.http_server.port
-        assert dashboard(client).link == f"/user/me/proxy/{port}/commonpoint"
+        assert dashboard(client).link == link.format(port=local.scheduler.http_server.port)
+
+
+def test_a_scheduler_that_is_slow_at_first_still_gets_the_page(monkeypatch, capsys):
+    monkeypatch.setattr(site, "_PATIENCE", 0.1)
+    with remote("full") as (process, client):
+        process.send_signal(signal.SIGSTOP)
+        try:
+            watchers = watch(client, "patient")
+            assert "Dashboard" not in capsys.readouterr().err
+        finally:
+            process.send_signal(signal.SIGCONT)
+        watchers.close(result())
+        link = client.dashboard_link.replace("status", "commonpoint")
+        assert dashboard(client).link == link
+
+        def shown(dask_scheduler):
+            runs = dask_scheduler.plugins["commonpoint-dashboard"].board.runs
+            return [(run.title, run.status) for run in runs.values()]
+
+        eventually(lambda: client.run_on_scheduler(shown) == [("patient", "converged")])
+        assert capsys.readouterr().err == f"Dashboard: {link}\n"
 
 
 def test_a_client_that_leaves_is_let_go_and_its_run_is_marked():
@@ -120,6 +150,20 @@ def test_without_dasks_dashboard_one_loopback_server_stands_in():
 def test_a_scheduler_without_this_package_gets_the_stand_in():
     with remote("bare") as (_, client):
         assert dashboard(client).link == shared_server().link
+
+
+def test_a_scheduler_without_this_package_is_named_as_the_cause():
+    with remote("bare") as (_, client):
+        worker = client.sync(start_worker, client.scheduler.address)
+        try:
+            with pytest.raises(RuntimeError, match=r"^The scheduler cannot import this version"):
+                project([3.0], sets.Box(0, 1), client=client, dashboard=False)
+        finally:
+            client.sync(worker.close)
+
+
+async def start_worker(address):
+    return await Worker(address, host="127.0.0.1", dashboard_address="127.0.0.1:0", nthreads=1)
 
 
 def test_a_scheduler_with_another_version_declines_the_page():

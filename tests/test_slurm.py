@@ -1,4 +1,4 @@
-"""The deployment script: on a real SLURM, and for PBS and SGE as far as their job scripts."""
+"""Batch clusters: on a real SLURM, and for PBS and SGE as far as their scripts and replies."""
 
 import importlib
 import os
@@ -7,6 +7,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from itertools import pairwise
 from pathlib import Path
@@ -17,11 +18,16 @@ import psutil
 import pytest
 import yaml
 from cases import clarabel
-from clusters import START, eventually, lens
+from clusters import START, TIP, eventually, lens
 from dask.utils import parse_timedelta
 from numpy.testing import assert_allclose
 
-from commonpoint import Result, solve
+from commonpoint import Result, batch_cluster, solve
+from commonpoint.cli import main
+from commonpoint.execution.batch import jobs as keeping
+from commonpoint.execution.batch.cluster import start_cluster
+from commonpoint.execution.batch.queues import ending, logs
+from commonpoint.execution.batch.settings import settings_for
 from commonpoint.execution.cluster import OnCluster
 
 SCRIPT = Path(__file__).parent.parent / "deploy" / "solve.py"
@@ -162,3 +168,139 @@ def test_the_job_script(deploy, capsys, system, interface):
     assert after.get("--interface") == interface
     assert after.get("--host") == (None if interface else "127.0.0.1")
     assert sum(parse_timedelta(after[key]) for key in ("--lifetime", "--lifetime-stagger")) < 3600
+
+
+@pytest.fixture
+def folder(jobqueue, tmp_path, monkeypatch):
+    """A working directory with a problem file. Jobs find the tests' own classes."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    Path("p.toml").write_text('start = [3, 4]\n[[sets]]\ntype = "ball"\ncenter = 0\nradius = 1\n')
+    return tmp_path
+
+
+def site(system="slurm", **settings):
+    return {"jobqueue": {system: {"cores": 1, **settings}}}
+
+
+def command(*arguments, **settings):
+    Path("site.yaml").write_text(yaml.safe_dump(site(**settings)))
+    given = ["--cluster=slurm", "--cluster-config=site.yaml", "--out=x.csv", *arguments]
+    return main(["solve", "p.toml", *given])
+
+
+def test_a_job_cancelled_in_the_queue_is_replaced_and_idle_jobs_are_given_up(
+    slurm, folder, monkeypatch, capsys
+):
+    before, held = deepcopy(dask.config.config), site(job_extra_directives=["--hold"])
+    with batch_cluster("slurm", held, jobs=1) as client, ThreadPoolExecutor(1) as pool:
+        [first] = jobs()
+        solving = pool.submit(
+            solve, lens(), START, client=client, worker_timeout=90, dashboard=False
+        )
+        subprocess.run(["scancel", first], check=True)
+        eventually(lambda: set(jobs()) - {first}, 60)
+        subprocess.run(["scontrol", "release", *jobs()], check=True)
+        assert_allclose(solving.result().x, TIP, atol=1e-6)
+        monkeypatch.setattr(keeping, "IDLE", 0.0)
+        eventually(lambda: not jobs(), 60)
+    assert "Waiting for workers: 1 SLURM job asked for" in capsys.readouterr().err
+    assert dask.config.config == before
+    assert [path.name for path in folder.iterdir() if path.name.startswith(".")] == []
+
+
+def test_a_job_that_fails_once_in_its_prologue_is_replaced(slurm, folder):
+    assert command("--jobs=1", job_script_prologue=["mkdir tried && exit 1"]) == 0
+    assert Path("tried").exists()
+    assert_allclose(np.loadtxt("x.csv"), [0.6, 0.8])
+    eventually(lambda: not jobs())
+
+
+def test_jobs_that_keep_failing_end_the_run_with_their_log_and_no_output(slurm, folder, capsys):
+    assert command(job_script_prologue=["echo 'no module named gcc/99' >&2; exit 1"]) == 4
+    out, err = capsys.readouterr()
+    assert "jobs in a row ended before a worker had joined" in out
+    assert "  no module named gcc/99\n" in out
+    assert "x.csv is not written" in err
+    assert not Path("x.csv").exists()
+    assert not jobs()
+
+
+def test_a_refused_submission_ends_the_run_at_once(slurm, folder, capsys):
+    assert command(queue="absent") == 4
+    assert "sbatch refused the job: sbatch: error: invalid partition" in capsys.readouterr().err
+    assert not Path("x.csv").exists()
+
+
+def test_without_the_batch_system_the_cause_is_named(folder, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(RuntimeError, match="There is no qsub here"), batch_cluster("pbs"):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("jobqueue: {slurm: {core: 4}}", "no setting 'core'; did you mean 'cores'"),
+        ("queue: long", "'queue' is misplaced"),
+        ("slurm: {queue: long}", "'slurm' is misplaced"),
+        ("jobqueue: {pbs: {queue: long}}", "no settings for slurm"),
+        ("jobqueue: {slurm: {cores: 0}}", "cores is 0"),
+        ("jobqueue: [", "not valid YAML"),
+    ],
+)
+def test_faulty_settings_are_refused(folder, capsys, text, complaint):
+    Path("site.yaml").write_text(text)
+    assert main(["solve", "p.toml", "--cluster=slurm", "--cluster-config=site.yaml"]) == 2
+    assert complaint in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("system", "walltime", "seconds", "line"),
+    [
+        ("slurm", "12:00:00", 43200, "#SBATCH -t 12:00:00"),
+        ("slurm", "90", 5400, "#SBATCH --cpus-per-task=8"),
+        ("slurm", "1-6", 108000, "#SBATCH -p mine"),
+        ("pbs", "30:00", 1800, "#PBS -l walltime=30:00"),
+        ("sge", "600", 600, "#$ -pe smp 8"),
+    ],
+)
+def test_settings_follow_the_size_of_a_job(folder, system, walltime, seconds, line):
+    Path("site.yaml").write_text(f"jobqueue:\n {system}:\n  cores: 8\n  walltime: {walltime}")
+    users_own = {f"jobqueue.{system}.queue": "mine", f"jobqueue.{system}.memory": "8GiB"}
+    with (
+        dask.config.set(users_own),
+        dask.config.set(settings_for(system, "site.yaml")),
+        start_cluster(system, 0) as cluster,
+    ):
+        lines = cluster.job_script().strip().splitlines()
+    after = dict(pairwise(shlex.split(lines[-1])))
+    assert line in lines
+    assert (after["--nworkers"], after["--memory-limit"]) == ("8", "1.00GiB")
+    latest = sum(parse_timedelta(after[key]) for key in ("--lifetime", "--lifetime-stagger"))
+    assert 0.9 * seconds < latest < seconds
+
+
+@pytest.mark.parametrize(
+    ("system", "printed", "known", "ended"),
+    [
+        ("slurm", "PENDING", True, False),
+        ("slurm", "slurm_load_jobs error: Invalid job id specified", False, False),
+        ("slurm", "slurm_load_jobs error: Invalid job id specified", True, True),
+        ("slurm", "slurm_load_jobs error: Unable to contact slurm controller", True, False),
+        ("pbs", "Job Id: 7.head\n    job_state = Q", True, False),
+        ("pbs", "Job Id: 7.head\n    job_state = C", False, True),
+        ("pbs", "qstat: 7.head Job has finished, use -x or -H", False, True),
+        ("sge", "job_number: 7\nerror reason 1: can't chdir", False, True),
+        ("sge", "Following jobs do not exist:\n7", True, True),
+    ],
+)
+def test_only_evidence_ends_a_job(system, printed, known, ended):
+    assert bool(ending(system, printed, known)) is ended
+
+
+def test_logs_are_found_by_the_jobs_number(tmp_path):
+    own = ["commonpoint-17.err", "17.head.ER", "commonpoint.o17"]
+    for name in (*own, "commonpoint-117.err", "commonpoint-170.out"):
+        (tmp_path / name).touch()
+    assert {path.name for path in logs(str(tmp_path), "17")} == set(own)

@@ -29,8 +29,19 @@ from distributed import Client
 from distributed.core import Status
 from numpy.testing import assert_allclose
 
-from commonpoint import FixedPoint, Lazy, MemberError, Problem, local_client, project, sets, solve
+from commonpoint import (
+    VI,
+    FixedPoint,
+    Lazy,
+    MemberError,
+    Problem,
+    local_client,
+    project,
+    sets,
+    solve,
+)
 from commonpoint.execution import link, placement, roster
+from commonpoint.operators import Affine, Sum
 
 COUNTED = {"method": "hybrid", "tol": 0, "max_iter": 12, **QUIET}
 UNDISTURBED = solve(lens(), START, **COUNTED).x
@@ -97,6 +108,31 @@ def test_a_worker_killed_between_rounds_with_long_vectors(client):
     assert_allclose(result.x, solve(problem, x0, **COUNTED).x, atol=1e-10)
 
 
+def test_a_shared_operator_outlives_a_worker_and_every_call_is_counted(client, tmp_path):
+    kill, diary = Once(tmp_path / "killed", after=6), Diary(tmp_path / "calls")
+
+    def cubic(x):
+        kill()
+        diary()
+        return x**3
+
+    chunked = Affine(da.eye(4, chunks=1), [-2, -10, -30, 0])
+    problem = Problem(vis=[VI(Sum([Lazy(lambda: cubic), chunked]))])
+    result = solve(problem, np.ones(4), client=client, **QUIET)
+    assert result.success
+    assert_allclose(result.x, [1, 2, 3, 0], atol=1e-7)
+    assert len(set(diary.read())) > 1
+    assert len(diary.read()) - 4 <= result.evaluations <= len(diary.read())  # one lost batch
+
+
+def test_calls_made_before_a_block_was_rebuilt_still_count(client, tmp_path):
+    diary = Diary(tmp_path / "calls")
+    kill = at(8, lambda: os.kill(diary.read()[-1], signal.SIGKILL))
+    result = solve(lens(diary), START, callback=kill, client=client, **COUNTED)
+    assert len(set(diary.read())) > 1
+    assert result.evaluations == len(diary.read())
+
+
 def load(hook, member):
     hook()
     return member
@@ -140,8 +176,8 @@ def test_all_the_workers_are_replaced(client, tmp_path):
     assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
 
 
-def test_a_worker_that_retires_is_not_waited_for(client, monkeypatch):
-    """It cannot hand over blocks that do not pickle, so it stays until the run lets go of them."""
+def test_a_worker_that_retires_is_not_waited_for(client, monkeypatch, capfd):
+    """Dask hands its blocks over, though the members in them cannot be pickled."""
     monkeypatch.setattr(roster, "PAUSE", 1e6)
     discs = [Lazy(lambda c: sets.Custom(Disc(c, threading.Lock().locked)), [i, 0]) for i in (0, 1)]
     leaving = min(client.nthreads())
@@ -153,6 +189,7 @@ def test_a_worker_that_retires_is_not_waited_for(client, monkeypatch):
 
     result = project(START, discs, callback=at(3, retire), client=client, **COUNTED)
     retirement.join()
+    assert "Traceback" not in capfd.readouterr().err
     assert result.workers == 1
     assert_allclose(result.x, UNDISTURBED, rtol=0, atol=1e-12)
 

@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from commonpoint import operators, sets
     from commonpoint.errors import MemberError
+    from commonpoint.execution.batch.cluster import batch_cluster
     from commonpoint.execution.local_cluster import local_client
     from commonpoint.files.problems import read_problem
     from commonpoint.maps import FixedPoint
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "batch_cluster",
     "compare",
     "dashboard",
     "local_client",
@@ -50,6 +52,7 @@ _HOMES = {
     "Result": "result",
     "State": "result",
     "Status": "result",
+    "batch_cluster": "execution.batch.cluster",
     "compare": "studies",
     "dashboard": "monitor.live.site",
     "local_client": "execution.local_cluster",

@@ -31,8 +31,13 @@ def blame(error: Exception, name: str, ref: tuple[int, int] | None = None) -> Ex
     """`error`, as the error to raise for the member called `name`."""
     if isinstance(error, EmptyMember):
         return EmptyMember(str(error), error.ref or ref)
+    if isinstance(error, MemoryError | NoWorkers):
+        return error
     kind = type(error) if isinstance(error, MemberError) else MemberError
-    return error if isinstance(error, MemoryError) else kind(f"{name}: {error}")
+    named = kind(str(error) if str(error).startswith(name) else f"{name}: {error}")
+    for note in getattr(error, "__notes__", ()):
+        named.add_note(note)
+    return named
 
 
 class Blame:

@@ -1,22 +1,33 @@
 """Operators with structure that the solver can use. Any callable is an operator too."""
 
 import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Array, Matrix, Shape, finite, is_sparse, real
+from commonpoint.arrays import Array, Matrix, Shape, finite, is_dask, is_sparse, real
+from commonpoint.problem import Lazy, as_operator
 
-__all__ = ["Affine"]
+__all__ = ["Affine", "Sum"]
 
 
 class Affine:
-    """x ↦ Mx + q, for M dense, sparse or a SciPy `LinearOperator`. Acts on the flattened point."""
+    """x ↦ Mx + q, on the flattened point.
+
+    M is dense, sparse, a SciPy `LinearOperator`, or a Dask array whose row chunks stay on the
+    workers.
+    """
 
     def __init__(self, M: Matrix, q: Any = 0.0) -> None:
         if is_sparse(M):
             self.M = M.tocsr()
             finite(self.M.data, "M.data")
+        elif is_dask(M):
+            if M.ndim != 2 or math.isnan(M.size):
+                raise ValueError(f"M has shape {M.shape}; it must be a matrix of known size.")
+            self.M = M.rechunk({1: -1})
         else:
             self.M = M if hasattr(M, "matvec") else np.atleast_2d(finite(M, "M"))
         size = self.M.shape[0]
@@ -29,16 +40,23 @@ class Affine:
     def __call__(self, x: Any) -> Array:
         x = real(x, "x")
         self._check(x.shape)
-        return (self.M @ x.ravel() + self.q).reshape(x.shape)
+        return (np.asarray(self.M @ x.ravel()) + self.q).reshape(x.shape)
+
+    @property
+    def _explicit(self) -> bool:
+        """Whether M's entries are at hand."""
+        return not (hasattr(self.M, "matvec") or is_dask(self.M))
 
     def _check(self, shape: Shape) -> None:
         if math.prod(shape) != self.M.shape[1]:
             raise ValueError(f"M has shape {self.M.shape} but the point has {shape}.")
 
     def _lipschitz(self, root: Array | None) -> float | None:
-        """The spectral norm of M in the weighted norm; None if M has no transpose."""
+        """The spectral norm of M in the weighted norm; None if it cannot be computed here."""
         from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
 
+        if is_dask(self.M):
+            return None
         size = self.M.shape[0]
         s = np.ones(size) if root is None else root
         M = aslinearoperator(self.M)
@@ -57,3 +75,43 @@ class Affine:
             return float(svds(scaled, 1, v0=start, return_singular_vectors=False)[0])
         except NotImplementedError:
             return None
+
+
+class Sum:
+    """x ↦ Σ term(x). On a cluster, the terms are shared among the workers.
+
+    A term is a function, an `Affine`, or a `Lazy` that returns one. Only the sum need be monotone.
+    """
+
+    def __init__(self, terms: Iterable[Callable[[Array], Any] | Lazy]) -> None:
+        if not isinstance(terms, Iterable):
+            raise TypeError(f"terms must be a list of operators, not {type(terms).__name__}.")
+        self.terms: list[Any] = []
+        for i, term in enumerate(terms):
+            checked = term if isinstance(term, Lazy) else as_operator(term, f"terms[{i}]")
+            self.terms += checked.terms if isinstance(checked, Sum) else [checked]
+        if not self.terms:
+            raise ValueError("terms is empty; give at least one.")
+
+    def __call__(self, x: Any) -> Array:
+        x = real(x, "x")
+        return sum((real(term(x.copy()), "a term's value") for term in self._loaded), 0 * x)
+
+    @cached_property
+    def _loaded(self) -> list[Callable[[Array], Any]]:
+        return [load_term(term) for term in self.terms]
+
+    def _as_affine(self) -> Affine | None:
+        """Matrices that are all at hand are cheaper to add once, and Newton's method can use it."""
+        first = self.terms[0]
+        if not all(
+            isinstance(term, Affine) and term._explicit and term.M.shape == first.M.shape
+            for term in self.terms
+        ):
+            return None
+        M = sum((term.M for term in self.terms[1:]), first.M)
+        return Affine(M if is_sparse(M) else np.asarray(M), sum(term.q for term in self.terms))
+
+
+def load_term(term: Any) -> Callable[[Array], Any]:
+    return as_operator(term._load(), "what the loader returned") if isinstance(term, Lazy) else term

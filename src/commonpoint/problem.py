@@ -27,9 +27,7 @@ class VI:
         lipschitz: float | None = None,
         jacobian: Callable[[Array], Any] | None = None,
     ) -> None:
-        if hasattr(operator, "shape") and not callable(operator):
-            raise TypeError("operator must be a function; for a matrix use operators.Affine(M, q).")
-        self.operator = function(operator, "operator")
+        self.operator = as_operator(operator, "operator")
         given = list(set) if isinstance(set, Iterable) else set
         self.set = as_one_set(given)
         self.jacobian = None if jacobian is None else function(jacobian, "jacobian")
@@ -41,7 +39,8 @@ class Lazy:
     """A member that `loader(*args, **kwargs)` builds where it is used, never on the client.
 
     The loader returns one set, family, `VI` or `FixedPoint`, as the list it stands in
-    demands. It runs again if its worker is lost, and must give the same member each time.
+    demands; in an `operators.Sum`, it returns a term. It runs again if its worker is lost, and
+    must give the same member each time.
     """
 
     def __init__(self, loader: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
@@ -54,6 +53,12 @@ class Lazy:
             return self.loader(*self.args, **self.kwargs)
         except Exception as error:
             raise ValueError(f"the loader raised {type(error).__name__}: {error}") from error
+
+
+def as_operator(value: Any, name: str) -> Any:
+    if hasattr(value, "shape") and not callable(value):
+        raise TypeError(f"{name} must be a function; for a matrix use operators.Affine(M, q).")
+    return function(value, name)
 
 
 KINDS: dict[str, type] = {"sets": ConvexSet, "vis": VI, "maps": FixedPoint}

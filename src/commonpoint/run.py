@@ -19,7 +19,6 @@ from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods import prices
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Saved, Task, concluding
-from commonpoint.methods.measure import Evaluations
 from commonpoint.monitor.audience import Audience
 from commonpoint.monitor.events import Tick
 from commonpoint.names import Names
@@ -74,7 +73,7 @@ class Run:
 
     def _outcome(self) -> tuple[Status, str]:
         try:
-            self.task.executor.open()
+            self.task.executor.open(self.audience.waiting)
             if self.checkpoint is not None:
                 self.checkpoint.verify()
             self.reachable = True
@@ -257,13 +256,14 @@ class Run:
         return {} if answer.prices is None else prices.of_sets(task, answer.prices())
 
     def _result(self, status: Status, message: str) -> Result:
-        executor, evaluations = self.task.executor, 0
+        executor = self.task.executor
         abandoned = self.best.method != self.latest.method
         if status is Status.STALLED or (abandoned and status not in DECIDED):
             self.answer = self.best
             message += " x is the best point found."
         elif status is Status.INTERRUPTED:
-            message += " x is the latest point."
+            gap = "\n" if "\n" in message else " "  # a job's log may come before
+            message += f"{gap}x is the latest point." if self.nit else f"{gap}x is only the start."
         if self.reachable:
             late = status in (Status.TIME_LIMIT, Status.INTERRUPTED)
             with (
@@ -273,8 +273,6 @@ class Run:
                 self.answer = measured(self.task, self.answer)
                 if status is Status.CONVERGED:
                     self.evidence["multipliers"] = self._multipliers()
-                if self.task.cards(*Evaluations.kinds):
-                    evaluations = int(executor.round(Evaluations()))
         distance = norm(self.answer.x - self.task.x0)
         meets = self.answer.worst.residual <= self.task.rounding(self.answer.x)
         if status is Status.STALLED and meets and self.task.nearest:
@@ -294,8 +292,8 @@ class Run:
             method=self.answer.method,
             history=self.history.columns(),
             time=perf_counter() - self.began,
-            rounds=executor.rounds,
-            evaluations=evaluations,
+            rounds=executor.rounds + executor.term_rounds,
+            evaluations=executor.evaluations(),
             **self.evidence,
             **({} if executor.stopwatch is None else executor.stopwatch.summary()),
         )

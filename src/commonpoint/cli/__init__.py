@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         complain("interrupted.")
     except MemoryError:
         complain("there is not enough memory for this problem.")
-    except (OSError, RuntimeError) as error:  # a cluster or a disk failed
+    except (OSError, RuntimeError, ImportError) as error:  # a cluster, a disk or an extra
         complain(error)
     return Exit.UNFINISHED
 

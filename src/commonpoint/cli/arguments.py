@@ -107,7 +107,15 @@ def _add_cluster(parser: ArgumentParser) -> None:
     add("--workers", type=_at_least(0), metavar="N", help="start N workers on this machine")
     add("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
     add("--scheduler-file", type=Path, metavar="FILE", help="the same, from the file it wrote")
+    add(
+        "--cluster",
+        choices=("slurm", "pbs", "sge"),
+        metavar="SYSTEM",
+        help="submit jobs to slurm, pbs or sge",
+    )
     add = group.add_argument
+    add("--jobs", type=_at_least(1), metavar="N", help="how many jobs to keep (default: 2)")
+    add("--cluster-config", type=Path, metavar="FILE", help="dask-jobqueue's settings, in YAML")
     add(
         "--connect-timeout",
         type=_at_least(0.0),
@@ -119,7 +127,7 @@ def _add_cluster(parser: ArgumentParser) -> None:
         "--worker-timeout",
         type=_at_least(0.0),
         metavar="SECONDS",
-        help="wait this long while there are no workers (default: 300)",
+        help="wait this long while there are no workers (default: 300; with --cluster, 3600)",
     )
     add("--no-dashboard", action="store_true", help="do not serve the live page")
 

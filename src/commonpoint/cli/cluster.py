@@ -1,15 +1,22 @@
 """The Dask client that the options ask for."""
 
 import json
+import socket
+import sys
 import time
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 
 def open_client(options: Namespace) -> AbstractContextManager[Any]:
     """A context that yields a client, or None to solve in this process."""
+    if options.cluster is not None:
+        return _on_batch_system(options)
+    if options.jobs is not None or options.cluster_config is not None:
+        raise ValueError("--jobs and --cluster-config need --cluster SYSTEM.")
     if options.workers:
         from commonpoint.execution.local_cluster import local_client
 
@@ -20,6 +27,18 @@ def open_client(options: Namespace) -> AbstractContextManager[Any]:
     if options.scheduler is not None:
         return _connect(options.scheduler, options.connect_timeout)
     return nullcontext()
+
+
+@contextmanager
+def _on_batch_system(options: Namespace) -> Iterator[Any]:
+    from commonpoint.execution.batch.cluster import batch_cluster
+
+    with batch_cluster(options.cluster, options.cluster_config, options.jobs or 2) as client:
+        if not (options.quiet or options.no_dashboard):
+            port = client.cluster.scheduler_info["services"]["dashboard"]  # type: ignore[union-attr]
+            tunnel = f"ssh -N -L {port}:127.0.0.1:{port} {socket.gethostname()}"
+            print(f"To reach the dashboard from your own machine: {tunnel}", file=sys.stderr)
+        yield client
 
 
 def _address_in(path: Path, timeout: float) -> str:

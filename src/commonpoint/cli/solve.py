@@ -21,6 +21,7 @@ from commonpoint.solver import solve
 
 _EXITS = {Status.CONVERGED: Exit.CONVERGED, Status.INFEASIBLE: Exit.INFEASIBLE}
 _PLOTS = (".png", ".svg", ".pdf")
+_QUEUE_WAIT = 3600.0  # seconds
 _SHOWN = 6  # entries of x that a result's text shows
 
 
@@ -63,7 +64,10 @@ def _check_paths(options: Namespace) -> None:
 def _settings(options: Namespace) -> dict[str, Any]:
     """Arguments for `solve`. What was not given is left to its defaults."""
     names = ("method", "tol", "max_iter", "time_limit", "checkpoint", "worker_timeout")
-    return {name: value for name in names if (value := getattr(options, name)) is not None} | {
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if options.cluster:
+        given.setdefault("worker_timeout", _QUEUE_WAIT)
+    return given | {
         "nearest": not options.any_point,
         "dashboard": not options.no_dashboard,
         "progress": False if options.quiet else options.progress or None,
@@ -72,6 +76,10 @@ def _settings(options: Namespace) -> dict[str, Any]:
 
 def _report(result: Result, start: Table, options: Namespace) -> Exit:
     code, saved = _EXITS.get(result.status, Exit.UNFINISHED), False
+    if result.status in (Status.INTERRUPTED, Status.TIME_LIMIT) and not result.nit:
+        if options.out and not options.quiet:
+            print(f"note: {options.out} is not written: x is only the start.", file=sys.stderr)
+        options.out = options.plot = None
     try:
         if options.out:
             write_output(options.out, result, start)

@@ -12,10 +12,11 @@ import cloudpickle
 import numpy as np
 
 from commonpoint import deadline
-from commonpoint.arrays import Array, Matrix, is_dask, is_sparse
+from commonpoint.arrays import Array, Indices, Matrix, is_dask, is_sparse
 from commonpoint.errors import Blame, EmptyMember, MemberError
 from commonpoint.execution.executor import Own, Query
-from commonpoint.members.part import Card, Part
+from commonpoint.execution.tuning import tasks_finished
+from commonpoint.members.part import Card, Resident
 from commonpoint.members.pieces import Piece, prepare
 from commonpoint.space import Space
 
@@ -82,13 +83,34 @@ class Failure(NamedTuple):
 
 
 class Block:
-    """Parts that live together on a worker."""
+    """Parts that live together on a worker.
 
-    def __init__(self, parts: list[Part]) -> None:
-        self.parts = parts
+    Dask pickles it, to spill it or when its worker retires. A part may hold what cannot be
+    pickled, so all but a family's rows travel as their pieces, and are prepared again if asked.
+    """
+
+    def __init__(self, contents: list[Resident | Piece], space: Space) -> None:
+        self.space, self._parts = space, list(contents)
+        self._portable = contents
+
+    def prepared(self) -> list[Any]:
+        for i, each in enumerate(self._parts):
+            if isinstance(each, Piece):
+                self._parts[i] = part = prepare(each, self.space)
+                if part.kind in ("rows", "balls"):
+                    self._portable[i] = part
+        return self._parts
+
+    def calls(self) -> Indices:
+        """Of each of the user's functions."""
+        return np.array([f.calls for part in self.prepared() for f in part.functions], np.intp)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Block, (self._portable, self.space)
 
     def __sizeof__(self) -> int:  # for Dask's accounts of memory
-        return sum(8 * part.card().numbers + 1000 for part in self.parts)
+        numbers = (p.numbers if isinstance(p, Piece) else p.card().numbers for p in self._parts)
+        return sum(8 * count + 1000 for count in numbers)
 
 
 class Message:
@@ -111,31 +133,36 @@ def _weight(value: Any) -> int:
 class Reply(NamedTuple):
     answer: Any
     seconds: list[float]  # by block
+    calls: list[Indices]  # by block, and function
+    predecessors: int  # the tasks that the worker had finished before this one, for anyone
 
 
 def build(parcel: Parcel, *computed: Matrix) -> Block | Failure:
     try:
-        return Block([prepare(piece, parcel.space) for piece in parcel.unpack(iter(computed))])
+        block = Block(list(parcel.unpack(iter(computed))), parcel.space)
+        block.prepared()
     except (MemberError, EmptyMember) as error:
         return Failure.of(error)
+    return block
 
 
 def describe(block: Block | Failure) -> list[Card] | Failure:
-    return block if isinstance(block, Failure) else [part.card() for part in block.parts]
+    return block if isinstance(block, Failure) else [part.card() for part in block.prepared()]
 
 
 def answer(message: Message, *blocks: Block) -> Reply | Failure:
-    query, seconds = message.query, []
+    query, seconds, calls, predecessors = message.query, [], [], tasks_finished()
 
     def answers() -> Iterator[Any]:
         for block in blocks:
-            began = perf_counter()
-            yield from query.answers(block.parts, message.own)
+            before, began = block.calls(), perf_counter()
+            yield from query.answers(block.prepared(), message.own)
             seconds.append(perf_counter() - began)
+            calls.append(block.calls() - before)
 
     try:
         with deadline.within(message.seconds):
-            return Reply(query.merge(answers()), seconds)
+            return Reply(query.merge(answers()), seconds, calls, predecessors)
     except (MemberError, EmptyMember, deadline.OutOfTime) as error:
         return Failure.of(error)
 

@@ -1,18 +1,26 @@
 """Rounds on a Dask cluster: one future a worker thread, over the blocks that live there."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
 from typing import Any
 
-from distributed import Client
+from distributed import Client, get_worker, worker_client
 
+from commonpoint.arrays import Array, Indices
 from commonpoint.execution.block import Message, Reply, answer, brief
-from commonpoint.execution.executor import Answer, Candidate, Executor, Own, Query
+from commonpoint.execution.executor import Announce, Answer, Candidate, Executor, Own, Query
+from commonpoint.execution.grouping import divide
 from commonpoint.execution.link import Future, Link, Lost
 from commonpoint.execution.placement import Placement, Share, one_at_a_time
-from commonpoint.execution.stopwatch import Stopwatch
+from commonpoint.execution.stopwatch import UNEVEN, Stopwatch
+from commonpoint.members.part import Card
+from commonpoint.members.pieces import prepare
+from commonpoint.members.terms import MatrixRows, Subtotal, Term, add
+from commonpoint.numerics.differences import Batch
 from commonpoint.problem import Problem
 from commonpoint.space import Space
 
@@ -22,7 +30,11 @@ WASTE = 150_000  # bytes of losing points that justify a second trip, for the wi
 
 
 class OnCluster(Executor):
-    """Repeats a round until the workers have lasted through it."""
+    """Repeats a round until the workers have lasted through it.
+
+    An inequality whose operator is shared stays on the client, and asks its terms in a round of
+    their own for each value.
+    """
 
     stopwatch: Stopwatch
     placement: Placement
@@ -34,36 +46,62 @@ class OnCluster(Executor):
         self.problem, self.space = problem, space
         self.link = Link(client, patience, time_limit)
         self.stopwatch = Stopwatch()
+        self.calls: dict[int, Indices] = {}  # by block, since a rebuilt one counts from 0
+        self.strangers: dict[str, int] = {}  # by worker, the tasks that it has run for others
+        self.leaving = ExitStack()
 
-    def open(self) -> None:
-        self.placement = Placement(self.problem, self.space, self.link)
+    def open(self, announce: Announce | None = None) -> None:
+        link, space = self.link, self.space
+        link.announce = announce or link.announce
+        if _is_in_a_task():  # give up its thread, which our own tasks may need
+            self.leaving.enter_context(worker_client())
+        link.await_workers()
+        shared, blocks = divide(self.problem, space, link.roster.expected_threads())
+        self.parts = [prepare(piece, space, partial(self._terms, piece.index)) for piece in shared]
+        self.placement = Placement(blocks, space, link)
         self.placement.settle()
-        self.cards = sorted(card for cards in self.placement.cards for card in cards)
+        placed = (card for cards in self.placement.cards for card in cards if card.kind != "term")
+        self.cards = sorted([*placed, *(part.card() for part in self.parts)])
 
     def close(self) -> None:
-        self.link.close()
+        with self.leaving:
+            self.link.close()
+
+    def evaluations(self) -> int:
+        counts = (int(calls.max(initial=0)) for calls in self.calls.values())
+        return max([super().evaluations(), *counts])
 
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
-        attempt = partial(_Attempt, self.link, self.placement, query, own or {}, False)
-        return self._until_done(query, attempt)
+        return self._everywhere(query, own or {}, winner_only=False)
 
     def furthest(self, query: Query[Candidate], own: Own | None = None) -> Candidate:
         losers = 8 * self.space.size * (len(self.placement.threads) - 1)
-        attempt = partial(_Attempt, self.link, self.placement, query, own or {}, losers > WASTE)
-        return self._until_done(query, attempt)
+        return self._everywhere(query, own or {}, winner_only=losers > WASTE)
 
     def share(self, query: Query[Answer], key: int, shares: Sequence[Any]) -> list[Answer]:
-        def attempt() -> _Attempt:
-            return _Shared(self.link, self.placement, query, key, shares)
-
-        return self._until_done(query, attempt)
+        self.rounds += 1
+        return self._until_done(query, partial(_Shared, self, query, key, shares))
 
     @property
     def threads(self) -> int:  # type: ignore[override]
         return len(self.placement.threads)
 
-    def _until_done(self, query: Query[Any], begin: Callable[[], "_Attempt"]) -> Any:
+    def _everywhere(self, query: Query[Answer], own: Own, winner_only: bool) -> Answer:
         self.rounds += 1
+        attempt = partial(_Attempt, self, query, own, winner_only)
+        if not self.parts:
+            return self._until_done(query, attempt)
+        query.trust = self.trust
+        remote = any(query.concerns(card) for cards in self.placement.cards for card in cards)
+        answers = [self._until_done(query, attempt)] if remote else []
+        return query.merge([*answers, *query.answers(self.parts, own)])
+
+    def _terms(self, member: int, where: Array | Batch) -> Subtotal:
+        self.term_rounds += 1
+        query = (_TermsAtMany if isinstance(where, Batch) else _Terms)(member, where)
+        return self._until_done(query, partial(_Attempt, self, query, {}, False))
+
+    def _until_done(self, query: Query[Any], begin: Callable[[], "_Attempt"]) -> Any:
         query.trust = self.trust
         with self._hurrying_after_an_interrupt():
             while True:
@@ -71,7 +109,7 @@ class OnCluster(Executor):
                     self.stopwatch.disturb()
                 attempt = begin()
                 try:
-                    merged = attempt.run(self.stopwatch)
+                    merged = attempt.run()
                 except Lost as lost:
                     self.link.release(attempt.futures)
                     self.placement.lose(lost.workers, attempt.at_work)
@@ -88,20 +126,51 @@ class OnCluster(Executor):
             raise
 
 
+def _is_in_a_task() -> bool:
+    with suppress(ValueError):
+        return get_worker() is not None
+    return False
+
+
+@dataclass
+class _Terms(Query[Subtotal]):
+    """The value of one member's shared operator."""
+
+    member: int
+    where: Array | Batch
+    kinds = frozenset({"term"})
+
+    @property
+    def label(self) -> str:
+        return f"{super().label} {self.member}"
+
+    def concerns(self, card: Card) -> bool:
+        return super().concerns(card) and card.member == self.member
+
+    def ask(self, part: Term | MatrixRows, own: None) -> Subtotal:
+        return part.at(self.where) if part.ref[0] == self.member else Subtotal(entries=slice(0))
+
+    def merge(self, answers: Iterable[Subtotal]) -> Subtotal:
+        return add(answers, self.where)
+
+
+class _TermsAtMany(_Terms):
+    steady = False
+
+
 class _Attempt:
     """One try at a round. The shares of a wave run together, and the waves in turn."""
 
-    def __init__(
-        self, link: Link, placement: Placement, query: Query[Any], own: Own, winner_only: bool
-    ) -> None:
-        self.link, self.placement = link, placement
+    def __init__(self, cluster: OnCluster, query: Query[Any], own: Own, winner_only: bool) -> None:
+        self.cluster, self.link, self.placement = cluster, cluster.link, cluster.placement
         self.query, self.own, self.winner_only = query, own, winner_only
         self.futures: list[Future] = []
         self.at_work: Sequence[Share] = ()
         self.done: list[tuple[Share, Future, Reply]] = []
 
-    def run(self, stopwatch: Stopwatch) -> Any:
-        placement, kind, began = self.placement, type(self.query).__name__, perf_counter()
+    def run(self) -> Any:
+        placement, stopwatch = self.placement, self.cluster.stopwatch
+        kind, began = self.query.label, perf_counter()
         shares, alone = placement.shares(self.query), 0
         if wary := placement.wary:
             waves = one_at_a_time(shares)
@@ -112,7 +181,7 @@ class _Attempt:
             self._ask(wave)
         merged = self._merge()
         if not wary:
-            self._clock(stopwatch, perf_counter() - began, alone)
+            self._clock(perf_counter() - began, alone)
         placement.record(
             kind,
             [block for share, _, _ in self.done for block in share.blocks],
@@ -120,10 +189,23 @@ class _Attempt:
         )
         return merged
 
-    def _clock(self, stopwatch: Stopwatch, wall: float, alone: int) -> None:
+    def _clock(self, wall: float, alone: int) -> None:
         busy = [(share.worker, sum(reply.seconds)) for share, _, reply in self.done]
-        kind = type(self.query).__name__ if self.query.steady else ""
-        stopwatch.record(kind, wall, busy, alone, len(self.placement.threads))
+        kind = self.query.label if self.query.steady else UNEVEN
+        self.cluster.stopwatch.record(kind, wall, busy, alone, len(self.placement.threads))
+
+    def _count(self, wave: Sequence[Share], replies: Sequence[Reply], before: Counter[str]) -> None:
+        """The calls that the replies report, and whether strangers' tasks came between ours."""
+        calls, known = self.cluster.calls, self.cluster.strangers
+        strangers: dict[str, int] = {}
+        for (worker, blocks), reply in zip(wave, replies, strict=True):
+            for block, made in zip(blocks, reply.calls, strict=True):
+                calls[block] = calls.get(block, 0) + made
+            count = reply.predecessors - before[worker]
+            strangers[worker] = min(count, strangers.get(worker, count))
+        if any(count > known.get(worker, count) for worker, count in strangers.items()):
+            self.cluster.stopwatch.contend()
+        known |= strangers
 
     def _ask(self, wave: Sequence[Share]) -> None:
         blocks = [[self.placement.futures[block] for block in share.blocks] for share in wave]
@@ -138,9 +220,11 @@ class _Attempt:
             (worker, [message, *held])
             for worker, message, held in zip(workers, messages, blocks, strict=True)
         ]
+        before = self.link.submitted.copy()
         sent = self.link.submit(answer, calls, brief if self.winner_only else None)
         self.futures += [future for pair in sent for future in pair]
         replies = self.link.gather([pair.brief for pair in sent], workers)
+        self._count(wave, replies, before)
         self.done += zip(wave, (pair.whole for pair in sent), replies, strict=True)
 
     def _message(self, share: Share) -> Message:
@@ -163,12 +247,12 @@ class _Shared(_Attempt):
     """One try at a round in which the threads all work on copies of one part."""
 
     def __init__(
-        self, link: Link, placement: Placement, query: Query[Any], key: int, shares: Sequence[Any]
+        self, cluster: OnCluster, query: Query[Any], key: int, shares: Sequence[Any]
     ) -> None:
-        super().__init__(link, placement, query, {}, winner_only=False)
+        super().__init__(cluster, query, {}, winner_only=False)
         self.key, self.shares = key, shares
 
-    def run(self, stopwatch: Stopwatch) -> Any:
+    def run(self) -> Any:
         block, copies = self.placement.copies(self.key)
         began, threads = perf_counter(), list(copies)
         for first in range(0, len(self.shares), len(threads)):
@@ -178,5 +262,5 @@ class _Shared(_Attempt):
                 [Message(self.query, {self.key: share}) for _, share in pairs],
                 [[copies[thread]] for thread, _ in pairs],
             )
-        self._clock(stopwatch, perf_counter() - began, alone=0)
+        self._clock(perf_counter() - began, alone=0)
         return [reply.answer for _, _, reply in self.done]

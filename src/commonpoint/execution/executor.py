@@ -1,12 +1,12 @@
 """The one interface between the methods and the machines, and its form in one process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from commonpoint.arrays import Array
 from commonpoint.errors import blame
-from commonpoint.members.part import Card, Kind, Part, Trust, Worst
+from commonpoint.members.part import MEMBER_KINDS, Card, Kind, Resident, Trust, Worst
 from commonpoint.members.pieces import cut_up, prepare
 from commonpoint.problem import Problem
 from commonpoint.space import Space
@@ -16,12 +16,13 @@ if TYPE_CHECKING:
 
 Answer = TypeVar("Answer")
 Own = Mapping[int, Any]  # what each part alone is told, by its key
+Announce = Callable[[str], None]  # is told why there is a wait for workers; "" when there is none
 
 
 class Query(ABC, Generic[Answer]):
     """A question for parts. It travels to the workers, so it holds data only."""
 
-    kinds: ClassVar[frozenset[Kind] | None] = None  # the parts that it is for; None for all
+    kinds: ClassVar[frozenset[Kind]] = MEMBER_KINDS  # the parts that it is for
     steady: ClassVar[bool] = True  # every round of this kind is about as much work
     trust = Trust()
 
@@ -32,12 +33,17 @@ class Query(ABC, Generic[Answer]):
     def merge(self, answers: Iterable[Answer]) -> Answer:
         """One answer from several, which may themselves be merged ones."""
 
-    def concerns(self, kind: Kind) -> bool:
-        return self.kinds is None or kind in self.kinds
+    @property
+    def label(self) -> str:
+        """Rounds with one label are timed as one kind."""
+        return type(self).__name__
 
-    def answers(self, parts: Iterable[Part], own: Own) -> Iterator[Answer]:
+    def concerns(self, card: Card) -> bool:
+        return card.kind in self.kinds
+
+    def answers(self, parts: Iterable[Resident], own: Own) -> Iterator[Answer]:
         for part in parts:
-            if self.kinds is None or part.kind in self.kinds:
+            if part.kind in self.kinds:
                 try:
                     if part.trust != self.trust:
                         part.adopt(self.trust)
@@ -66,14 +72,16 @@ class Executor(ABC):
     """Holds a problem's parts for the length of one run."""
 
     cards: Sequence[Card] = ()
+    parts: Sequence[Resident] = ()  # those in this process
     rounds = 0
+    term_rounds = 0  # those within the others, in which workers evaluated a shared operator
     threads = 1
     latency = 0.0  # about the seconds that a round takes with no work in it
     trust = Trust()
     stopwatch: "Stopwatch | None" = None
 
     @abstractmethod
-    def open(self) -> None:
+    def open(self, announce: Announce | None = None) -> None:
         """Prepare the parts, and fill in `cards`."""
 
     @abstractmethod
@@ -83,6 +91,10 @@ class Executor(ABC):
     @abstractmethod
     def round(self, query: Query[Answer], own: Own | None = None) -> Answer:
         """The merged answer of all the parts that the query concerns."""
+
+    def evaluations(self) -> int:
+        """The most calls made to any one of the user's functions."""
+        return max((f.calls for part in self.parts for f in part.functions), default=0)
 
     def furthest(self, query: Query[Candidate], own: Own | None = None) -> Candidate:
         """As `round`, but the losers' points need not travel."""
@@ -96,9 +108,8 @@ class Executor(ABC):
 class InProcess(Executor):
     def __init__(self, problem: Problem, space: Space) -> None:
         self.problem, self.space = problem, space
-        self.parts: list[Part] = []
 
-    def open(self) -> None:
+    def open(self, announce: Announce | None = None) -> None:
         self.parts = [prepare(piece, self.space) for piece in cut_up(self.problem, self.space)]
         self.cards = [part.card() for part in self.parts]
 

@@ -2,22 +2,31 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
-from commonpoint.members.pieces import Piece, cut_up
+from commonpoint.members.pieces import Piece, cut_up, terms_of
 from commonpoint.problem import Problem
 from commonpoint.space import Space
 
 BLOCK_NUMBERS = 8_000_000  # 64 MB
 
 
-def blocks_of(problem: Problem, space: Space, threads: int) -> list[list[Piece]]:
-    """A large piece is a block by itself; the others are dealt out within their own list."""
+def divide(problem: Problem, space: Space, threads: int) -> tuple[list[Piece], list[list[Piece]]]:
+    """The inequalities that stay on the client while their terms are shared; and the blocks."""
     # Several blocks a thread leave room for balancing, and for workers that join.
     wanted = max(12, 4 * threads)
-    pieces = sorted(cut_up(problem, space, wanted, BLOCK_NUMBERS), key=_company)
+    pieces = cut_up(problem, space, wanted, BLOCK_NUMBERS)
+    shared = [piece for piece in pieces if piece.shared]
+    terms = (term for piece in shared for term in terms_of(piece, space))
+    pieces += [replace(term, key=key) for key, term in enumerate(terms, len(pieces))]
+    return shared, _blocks([piece for piece in pieces if not piece.shared], wanted)
+
+
+def _blocks(pieces: list[Piece], wanted: int) -> list[list[Piece]]:
+    """A large piece is a block by itself; the others are dealt out within their own list."""
     blocks = []
-    for (_, large), same in groupby(pieces, _company):
+    for (_, large), same in groupby(sorted(pieces, key=_company), _company):
         listed = list(same)
         count = len(listed) if large else min(len(listed), max(2 * wanted, _fewest(listed)))
         blocks += [listed[i::count] for i in range(count)]

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from collections import Counter
 from collections.abc import Callable, Collection, Coroutine, Iterable, Sequence
 from concurrent import futures as threads
 from contextlib import suppress
@@ -18,12 +19,14 @@ from distributed import Client, KilledWorker
 from commonpoint.errors import NoWorkers
 from commonpoint.execution.block import Failure
 from commonpoint.execution.roster import PAUSE, POLL, Roster
+from commonpoint.execution.visits import LONG_TASK
 
 Future: TypeAlias = "distributed.Future[Any]"  # quoted, as older releases cannot subscript it
 Function = Callable[..., Any]
 Call = tuple[str, list[Any]]  # a worker, and the arguments for a task on it
 
 GRACE = 5.0  # seconds that an interrupted run gets to measure its last point
+PRIORITY = 1  # above Dask's default, or each round would queue behind the whole backlog
 LOSSES = (threads.CancelledError, asyncio.CancelledError, KilledWorker)
 
 
@@ -47,28 +50,34 @@ class Link:
     """
 
     def __init__(self, client: Client, patience: float, time_limit: float) -> None:
-        if not isinstance(client, Client) or client.asynchronous:
-            raise TypeError(f"client must be a blocking distributed.Client, not {client!r}.")
-        if client.status != "running":
-            raise ValueError(f"the client is {client.status}; it must be running.")
+        _check_client(client)
         self.client: Any = client
-        self.roster = Roster(client, patience)
+        self._token, self._serial = secrets.token_hex(6), count()
+        self.roster = Roster(client, patience, self._token)
         self.patience, self.deadline = patience, perf_counter() + time_limit
+        self.announce: Callable[[str], None] = lambda reason: None  # why it waits; "" once over
+        self.rebuilding = 0.0  # seconds that one worker's blocks would take to move
+        self.submitted: Counter[str] = Counter()  # tasks, by worker
         self._held: set[Future] = set()
         self._spent: list[Future] = []
         self._closed = False
-        self._token, self._serial = secrets.token_hex(6), count()
 
     def await_workers(self) -> dict[str, int]:
         """The threads of each usable worker, once there is one."""
         if workers := self.roster.workers():
             return workers
-        began = perf_counter()
+        began, jobs = perf_counter(), getattr(self.client.cluster, "commonpoint_jobs", None)
         demand = self._hold(self.client.submit(int, key=self._key("demand")))  # for `adapt`
         while not (workers := self.roster.workers(fresh=True)):
+            if jobs is not None and (complaint := jobs.complaint()):
+                raise NoWorkers(complaint)
             if (now := perf_counter()) >= min(began + self.patience, self.deadline):
-                raise NoWorkers(f"The cluster had no workers for {now - began:.0f} s.")
+                remedy = "; raise worker_timeout to wait longer" * (now < self.deadline)
+                raise NoWorkers(f"The cluster had no workers for {now - began:.0f} s{remedy}.")
+            if now - began >= POLL:
+                self.announce("the cluster has none" if jobs is None else jobs.describe())
             sleep(0.1)
+        self.announce("")
         self.release([demand])
         return workers
 
@@ -97,7 +106,8 @@ class Link:
         """Compute Dask arrays, on `worker` if it lasts."""
         self.roster.check()
         options = {"workers": [worker], "allow_other_workers": True}
-        return [self._hold(self.client.compute(array, **options)) for array in arrays]
+        with annotate(commonpoint=self._token):
+            return [self._hold(self.client.compute(array, **options)) for array in arrays]
 
     def scatter(self, values: Sequence[tuple[str, Any]]) -> list[Future]:
         """Put each value on its worker."""
@@ -119,13 +129,14 @@ class Link:
             sleep(POLL)
             raise Lost(self.roster.missing(workers) or workers) from error
 
-    def gather(self, futures: Sequence[Future], workers: Collection[str]) -> list[Any]:
-        """The results of futures that depend on `workers`. Raises any member's error."""
+    def gather(self, futures: Sequence[Future], workers: Sequence[str]) -> list[Any]:
+        """The results of futures, each pinned to its worker. Raises any member's error."""
 
         async def fetch() -> Any:
             return await self.client.gather(list(futures), asynchronous=True)
 
-        results = self._wait(fetch(), workers)
+        results = self._wait(fetch(), workers, _Queueing(self, futures, workers).look)
+        self.announce("")
         for result in results:
             if isinstance(result, Failure):
                 raise result.error
@@ -159,12 +170,14 @@ class Link:
         if keys:
             with suppress(Exception):
                 self.roster.start(dropped()).result(2.0)
+        self.roster.visits.close(self.roster.present)
 
     def _pin(self, function: Function, workers: list[str], args: list[list[Any]]) -> list[Future]:
         # One graph for all: the scheduler spends time on each, and keeps a note of it for good.
         homes = {self._key(function.__name__): [worker] for worker in workers}
-        with annotate(workers=homes.get):
+        with annotate(workers=homes.get, priority=PRIORITY, commonpoint=self._token):
             futures = self.client.map(partial(apply, function), args, key=list(homes))
+        self.submitted.update(workers)
         return [self._hold(future) for future in futures]
 
     def _hold(self, future: Future) -> Future:
@@ -177,16 +190,67 @@ class Link:
         # The scheduler keeps every distinct key prefix; it ends a prefix at a leading digit.
         return f"commonpoint-{name}-0{self._token}-{next(self._serial)}"
 
-    def _wait(self, work: Coroutine[Any, Any, Any], workers: Collection[str]) -> Any:
+    def _wait(
+        self,
+        work: Coroutine[Any, Any, Any],
+        workers: Collection[str],
+        look: Callable[[], None] | None = None,
+    ) -> Any:
         # Work that is given up is left to end by itself. Cancelling a gather can break the
         # client's other gathers, and cancelling a scatter leaves data that nobody owns.
         pending = self.roster.start(work)
         while not threads.wait([pending], POLL).done:
             if missing := self.roster.missing(workers):
                 raise Lost(missing)
+            if look is not None:
+                look()
         try:
             return pending.result()
         except (Exception, *LOSSES) as error:  # Dask has many ways to say that a worker has gone
             if (missing := self.roster.missing(workers)) or isinstance(error, LOSSES):
                 raise Lost(missing or workers) from error
             raise
+
+
+class _Queueing:
+    """Watches one wait, for workers that other people's tasks keep from ours.
+
+    Leaving a worker costs the round so far and a move, so it is first given that long.
+    """
+
+    def __init__(self, link: Link, futures: Sequence[Future], workers: Sequence[str]) -> None:
+        self.link, self.futures, self.workers = link, futures, workers
+        self.began = perf_counter()
+        self.late = set(workers)
+        self.due = self.began + LONG_TASK + link.rebuilding
+
+    def look(self) -> None:
+        link, now = self.link, perf_counter()
+        late = {
+            w for future, w in zip(self.futures, self.workers, strict=True) if not future.done()
+        }
+        if late != self.late:
+            self.late, self.due = late, max(self.due, 2 * now - self.began + link.rebuilding)
+        if not late or now < min(self.due, link.deadline):
+            return
+        self.due = now + (now - self.began) / 2  # ever less often, since each look costs messages
+        if not link.roster.occupied(late):
+            link.announce("")
+        elif now >= link.deadline:
+            raise NoWorkers("The time ran out while other tasks occupied the workers.")
+        elif link.roster.set_aside(late):
+            raise Lost(late)
+        else:
+            link.announce("other tasks occupy them all")
+
+
+def _check_client(client: object) -> None:
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a blocking distributed.Client, not {client!r}.")
+    if client.asynchronous:
+        raise TypeError(
+            "client must be blocking, and this one is asynchronous. From asynchronous code, "
+            "call solve through asyncio.to_thread, with a Client(address) made in that thread."
+        )
+    if client.status != "running":
+        raise ValueError(f"the client is {client.status}; it must be running.")

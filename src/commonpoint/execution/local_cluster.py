@@ -31,7 +31,8 @@ def local_client(workers: int) -> Iterator[Client]:
             threads_per_worker=1,
             processes=True,
             host="127.0.0.1",
-            dashboard_address=f"127.0.0.1:{_port()}",  # `host` does not cover the dashboards
+            # `host` does not cover the dashboards.
+            dashboard_address=f"127.0.0.1:{dashboard_port()}",
             worker_dashboard_address="127.0.0.1:0",
             silence_logs=logging.ERROR,
             preload=[__name__],
@@ -51,7 +52,7 @@ def dask_setup(worker: object) -> None:
     )
 
 
-def _port() -> int:
+def dashboard_port() -> int:
     """Dask's usual port if it is free, or 0 for any."""
     with socket.socket() as probe:
         try:

@@ -12,10 +12,9 @@ from commonpoint.errors import EmptyMember, MemberError, NoWorkers
 from commonpoint.execution.balance import balance, span
 from commonpoint.execution.block import Parcel, build, describe
 from commonpoint.execution.executor import Query
-from commonpoint.execution.grouping import blocks_of
 from commonpoint.execution.link import Future, Link, Lost, Sent
 from commonpoint.members.part import Card
-from commonpoint.problem import Problem
+from commonpoint.members.pieces import Piece
 from commonpoint.space import Space
 
 Thread = tuple[str, int]  # a worker's address, and one of its threads
@@ -43,10 +42,8 @@ def one_at_a_time(shares: Iterable[Share]) -> list[list[Share]]:
 class Placement:
     """The blocks, and where each one lives. A block never changes, so moving is rebuilding."""
 
-    def __init__(self, problem: Problem, space: Space, link: Link) -> None:
-        self.space, self.link = space, link
-        link.await_workers()
-        self.blocks = blocks_of(problem, space, link.roster.expected_threads())
+    def __init__(self, blocks: list[list[Piece]], space: Space, link: Link) -> None:
+        self.blocks, self.space, self.link = blocks, space, link
         count = len(self.blocks)
         self.cards: list[list[Card]] = [[] for _ in range(count)]
         self.homes: dict[int, Thread] = {}
@@ -67,7 +64,7 @@ class Placement:
         """What each thread has to do for `query`, in the order of the threads."""
         work: dict[Thread, list[int]] = {}
         for block, cards in enumerate(self.cards):
-            if any(query.concerns(card.kind) for card in cards):
+            if any(query.concerns(card) for card in cards):
                 work.setdefault(self.homes[block], []).append(block)
         return [Share(worker, blocks) for (worker, _), blocks in sorted(work.items())]
 
@@ -103,7 +100,8 @@ class Placement:
     def lose(self, workers: Collection[str], at_work: Iterable[Share]) -> None:
         """Give up the blocks on `workers`, and suspect those that they were at work on."""
         self._drop(workers)
-        self.losses[[b for worker, blocks in at_work if worker in workers for b in blocks]] += 1
+        died = set(workers) - self.link.roster.visits.taken.keys()
+        self.losses[[b for worker, blocks in at_work if worker in died for b in blocks]] += 1
         if (cursed := np.flatnonzero(self.losses >= MOST_LOSSES)).size:
             raise MemberError(
                 f"{self._names(cursed)}: {MOST_LOSSES} workers in a row were lost on this. It may "
@@ -149,9 +147,10 @@ class Placement:
         if self.costs:
             most = max(self.counts.values())
             return np.array([self.costs[k] * n / most for k, n in self.counts.items()]) + 1e-6
-        costs = np.zeros((3, len(self.blocks)))  # before any round: sets, vis and maps, by size
+        groups = ("sets", "vis", "maps", "terms")
+        costs = np.zeros((len(groups), len(self.blocks)))  # before any round, by size
         for b, pieces in enumerate(self.blocks):
-            row = ("sets", "vis", "maps").index(pieces[0].group)
+            row = groups.index(pieces[0].group)
             costs[row, b] = sum(piece.numbers or self.space.size for piece in pieces)
         return costs
 
@@ -179,7 +178,9 @@ class Placement:
                     self.link.release([self.futures[block]] if block in self.futures else [])
                     self.homes[block], self.futures[block] = pending.pop(block), built
             self.link.release([built, cards] if worker in lost else [cards])
-        self.moving_time = (perf_counter() - began) / len(moves)
+        if not lost:
+            self.moving_time = (perf_counter() - began) / len(moves)
+            self.link.rebuilding = self.moving_time * len(self.blocks)
         self.lose(lost, [Share(worker, [block]) for block, (worker, _) in pending.items()])
 
     def _send(self, block: int, worker: str) -> Sent:
@@ -198,6 +199,8 @@ class Placement:
         except (Lost, NoWorkers, MemberError, EmptyMember):
             raise
         except Exception as error:
+            if complaint := self.link.roster.visits.scheduler_complaint():
+                raise RuntimeError(complaint) from None
             raise MemberError(
                 f"{self._names([block])}: its data could not be computed: {error!r}"
             ) from error

@@ -10,6 +10,7 @@ from typing import Any
 from distributed import Client
 
 from commonpoint.errors import NoWorkers
+from commonpoint.execution.visits import Visits
 
 POLL = 0.5  # seconds between looks at the list of workers
 PAUSE = 20.0  # seconds after which a worker that is short of memory counts as gone
@@ -20,10 +21,12 @@ DISCONNECTED = "The connection to the scheduler was lost."
 class Roster:
     """Looks at the cluster from the client's thread, and gives up on a scheduler that has gone."""
 
-    def __init__(self, client: Client, patience: float) -> None:
+    def __init__(self, client: Client, patience: float, token: str) -> None:
         self.client: Any = client
         self.patience = max(patience, SILENCE)
         self.cutoff = math.inf  # the time at which to stop waiting for anything
+        self.visits = Visits(client, token, self.start)
+        self.present: dict[str, int] = {}  # the threads of each worker, usable or not
         self._workers: dict[str, int] = {}
         self._paused: dict[str, float] = {}  # since when
         self._looked = -math.inf
@@ -35,12 +38,24 @@ class Roster:
             present, paused = self._ask()
             self._paused = {worker: self._paused.get(worker, now) for worker in paused}
             gone = {worker for worker, since in self._paused.items() if now - since > PAUSE}
-            self._workers = {w: n for w, n in sorted(present.items()) if w not in gone}
+            self.present = {w: n for w, n in sorted(present.items()) if w not in gone}
+            self._workers = self.visits.usable(self.present)
             self._looked = perf_counter()
         return self._workers
 
     def missing(self, workers: Collection[str]) -> set[str]:
-        return set(workers) - self.workers(fresh=True).keys()
+        self.workers(fresh=True)
+        return set(workers) - self.present.keys()
+
+    def occupied(self, workers: Collection[str]) -> bool:
+        """Whether other people's tasks hold every thread of these workers."""
+        tasks = self.visits.other_tasks(workers, wait=POLL)
+        return all(len(tasks.get(w, ())) >= self.present.get(w, 1) for w in workers)
+
+    def set_aside(self, workers: Collection[str]) -> bool:
+        """Do without these occupied workers until they are free. False if there are no others."""
+        self.visits.take({worker: self.present.get(worker, 0) for worker in workers})
+        return self.workers(fresh=True).keys().isdisjoint(workers)
 
     def expected_threads(self) -> int:
         """The threads there will be once the jobs that wait in a queue have started."""

@@ -17,6 +17,7 @@ from commonpoint.monitor.events import Timing
 BUDGET = 0.02  # the share of a run that serial rounds may add, after the first
 SAMPLE = 4  # the most threads to run alone: on a large cluster, all would take too long
 RECENT = 25  # iterations behind the live figure
+UNEVEN = "uneven"  # the kind of all rounds whose work varies, so that no two can be compared
 
 
 @dataclass
@@ -26,6 +27,7 @@ class _Lap:
     wall: float = 0.0
     rounds: float = 0.0  # spent in rounds; the rest is the client's
     working: float = 0.0
+    contended: float = 0.0  # of `wall`, in iterations that shared the workers with other tasks
     work: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # by kind of round
     load: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # by worker
     serial: bool = False
@@ -35,6 +37,7 @@ class _Lap:
         self.wall += other.wall
         self.rounds += other.rounds
         self.working += other.working
+        self.contended += other.contended
         for kind, seconds in other.work.items():
             self.work[kind] += seconds
 
@@ -62,6 +65,10 @@ class Stopwatch:
         self.current.disturbed = True
         self.alone.clear()  # times from before and after cannot be compared
         self.together.clear()
+
+    def contend(self) -> None:
+        """Somebody else's tasks ran on the workers during this iteration."""
+        self.current.contended = 1.0
 
     def run_alone(self, kind: str, threads: int) -> int:
         """How many of this round's threads should run one after another."""
@@ -100,6 +107,7 @@ class Stopwatch:
         """An iteration has ended."""
         lap, now = self.current, perf_counter()
         lap.wall, self.mark = now - self.mark, now
+        lap.contended *= lap.wall
         self.latest, self.current = lap, _Lap()
         if not self.first.wall:  # cold caches: it counts only if there is no other
             self.first = lap
@@ -143,8 +151,11 @@ class Stopwatch:
         return work + max(lap.wall - lap.rounds, 0.0)
 
     def _ratio(self, kind: str) -> float | None:
-        if not kind:  # rounds on one thread are serial already, and uneven ones cannot be compared
+        if not kind:  # rounds on one thread are serial already
             return 1.0
+        if kind == UNEVEN:  # they are taken to be as crowded as the chief kind of the others
+            measured = [other for other, ratios in self.ratios.items() if ratios]
+            return self._ratio(max(measured, key=self.elapsed.__getitem__, default=""))
         if self.ratios[kind]:
             return median(self.ratios[kind])
         return self._compare(kind) if kind in self.alone and kind in self.together else None
@@ -171,7 +182,9 @@ class Stopwatch:
         if serial is None or serial >= lap.wall:
             return ""
         waiting = (lap.rounds - lap.working) / lap.wall
-        if waiting > 0.3:
+        if waiting > 0.3 and lap.contended > lap.wall / 2:
+            why = "other tasks are using its workers too, and the rounds queue behind them"
+        elif waiting > 0.3:
             why = (
                 f"{waiting:.0%} of the time goes on communication and scheduling. "
                 "There is too little work in a round; solve without a client"
@@ -181,7 +194,7 @@ class Stopwatch:
         elif lap.rounds < lap.wall / 2:
             why = "most of the time goes on the client's own step, which workers cannot share"
         elif sum(lap.work.values()) < 1.3 * lap.working:
-            why = "nearly all the work lies in one member, which cannot be split"
+            why = "nearly all the work lies in one member; state its operator as an operators.Sum"
         else:
             why = "the workers slow each other down; they may share cores or memory bandwidth"
         return f"The cluster is slower than one process: {why}."

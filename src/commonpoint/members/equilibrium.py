@@ -53,6 +53,7 @@ class Statement(NamedTuple):
     implicit: Array | float = 0.0  # times x, a term that cancels inside the operator
     # For a normal map: from its zero to the solution, and from a solution to its zero.
     normal: tuple[Function, Function] | None = None
+    at_all: Callable[[Batch], Array] | None = None  # if many values at once are cheaper
 
 
 class Order(NamedTuple):
@@ -141,7 +142,9 @@ class Equilibrium:
             except StopIteration as end:
                 return end.value
             values = None
-            if isinstance(event, Batch):
+            if isinstance(event, Batch) and self.statement.at_all:
+                values = self.statement.at_all(event)
+            elif isinstance(event, Batch):
                 if sharing and self.call_time * event.moves.shape[0] > ROUND:
                     return event
                 values = event.evaluate(self.statement.operator)

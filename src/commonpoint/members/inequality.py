@@ -13,8 +13,9 @@ from commonpoint.calls import Guarded, GuardedMatrix
 from commonpoint.members.equilibrium import Equilibrium, Statement
 from commonpoint.members.gauge import SHARE, Gauge, Sample, magnitude
 from commonpoint.members.part import Card, Part, Pull, Trust, Worst
+from commonpoint.members.terms import SummedOperator
 from commonpoint.numerics.balancing import balance_by_probes, balance_matrix
-from commonpoint.numerics.differences import Function
+from commonpoint.numerics.differences import Batch, Function
 from commonpoint.numerics.extragradient import Epoch, extragradient
 from commonpoint.numerics.multipliers import balance
 from commonpoint.operators import Affine
@@ -33,12 +34,12 @@ class Inequality(Part):
 
     kind = "vi"
 
-    def __init__(self, given: VI, space: Space) -> None:
+    def __init__(self, given: VI, space: Space, summed: SummedOperator | None = None) -> None:
         self.given, self.space = given, space
         if isinstance(given.operator, Affine):
             given.operator._check(space.shape)
-        operator = Guarded(given.operator, "the operator", space.shape)
-        self.functions = [operator]
+        operator = summed or Guarded(given.operator, "the operator", space.shape)
+        self.functions, self.summed = [operator], summed
         self.gauge = Gauge(operator, given.set._projector(space.shape, space.weights), space)
         self.slabs = given.set._slabs(space.shape)
         self._stretched: tuple[Array, Inequality] | None = None
@@ -50,7 +51,7 @@ class Inequality(Part):
             super().card()._replace(nested=_is_nested(self.given.set)),
             self.given.operator,
         )
-        if isinstance(operator, Affine) and not hasattr(operator.M, "matvec"):
+        if isinstance(operator, Affine) and operator._explicit:
             card = card._replace(structure="matrix", numbers=operator.M.size)
         else:
             card = card._replace(structure="jacobian" if self.given.jacobian else "function")
@@ -97,6 +98,8 @@ class Inequality(Part):
         if self.slabs is None:
             return Equilibrium(self._normal_map(checked))
         statement = Statement(space.size, self.slabs, lambda x: w * A(x), checked)
+        if summed := self.summed:
+            statement = statement._replace(at_all=lambda batch: w * summed.at_all(batch))
         if self.card().structure == "matrix":
             assert isinstance(given.operator, Affine)
             q = w * np.broadcast_to(given.operator.q, space.size)
@@ -121,7 +124,13 @@ class Inequality(Part):
             x = gauge.projector(x)
             return x - operator(x) / stiffness
 
-        return Statement(space.size, [], normal, normal, normal=(gauge.projector, lift))
+        def at_all(batch: Batch) -> Array:
+            assert self.summed is not None
+            z, x = batch.evaluate(np.asarray), batch.evaluate(gauge.projector)
+            return w * self.summed.at_all(Batch.of(x)) + stiffness * (z - x)
+
+        statement = Statement(space.size, [], normal, normal, normal=(gauge.projector, lift))
+        return statement._replace(at_all=at_all) if self.summed else statement
 
     def worst(self, x: Array, length: float) -> Worst:
         """Multipliers that happen to fit bound the residual, and save projections onto rows."""

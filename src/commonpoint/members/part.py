@@ -9,7 +9,8 @@ import numpy as np
 from commonpoint.arrays import EPS, Array, Indices, Matrix, norm
 from commonpoint.calls import Guarded
 
-Kind = Literal["rows", "balls", "set", "sublevel", "vi", "map"]
+Kind = Literal["rows", "balls", "set", "sublevel", "vi", "map", "term"]
+MEMBER_KINDS: frozenset[Kind] = frozenset({"rows", "balls", "set", "sublevel", "vi", "map"})
 Structure = Literal["", "matrix", "jacobian", "function"]
 Ref = tuple[int, int]  # a member's place in sets + vis + maps, and a row of it or -1
 NOBODY: Ref = (-1, -1)
@@ -100,12 +101,8 @@ class Multiplier(NamedTuple):
     force: Array  # y as a vector of the space
 
 
-class Part(ABC):
-    """A member, or a slice of a family, in the methods' coordinates.
-
-    A part holds no state of the run, so it can be rebuilt anywhere. An inequality's `step`
-    comes from the caller; 0 asks for a new estimate. `length` is the problem's scale.
-    """
+class Resident:
+    """What an executor holds: a part, or a term of an operator. It can be rebuilt anywhere."""
 
     kind: Kind
     key: int
@@ -120,6 +117,14 @@ class Part(ABC):
 
     def adopt(self, trust: Trust) -> None:
         self.trust = trust
+
+
+class Part(Resident, ABC):
+    """A member, or a slice of a family, in the methods' coordinates.
+
+    An inequality's `step` comes from the caller; 0 asks for a new estimate. `length` is the
+    problem's scale.
+    """
 
     def dtype_precision(self) -> float:
         return max((function.precision for function in self.functions), default=EPS)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -15,10 +16,12 @@ from commonpoint.members.balls import BallRows
 from commonpoint.members.family import Numbering
 from commonpoint.members.fixed import Map
 from commonpoint.members.inequality import Inequality
-from commonpoint.members.part import Part
+from commonpoint.members.part import Resident
 from commonpoint.members.rows import Rows
 from commonpoint.members.single import Level, Projected
+from commonpoint.members.terms import MatrixRows, SummedOperator, Term, Terms, add
 from commonpoint.names import Names
+from commonpoint.operators import Affine, Sum, load_term
 from commonpoint.problem import VI, Lazy, Problem, check_kind
 from commonpoint.sets import Ball, Balls, Box, Halfspace, Hyperplane, Linear, Sublevel
 from commonpoint.sets.ball import checked_balls
@@ -38,11 +41,18 @@ class Piece:
     first: int = 0  # the family's row that `arrays` begin with
     singles: Indices | None = None  # the single sets that the rows stand for
     key: int = 0
+    term: bool = False  # it is a term of the member's operator, and not the member
 
     @property
     def group(self) -> str:
-        """Which of the problem's lists it comes from."""
-        return self.name.partition("[")[0]
+        """Which of the problem's lists it comes from, or "terms"."""
+        return "terms" if self.term else self.name.partition("[")[0]
+
+    @property
+    def shared(self) -> bool:
+        """Whether it is an inequality whose operator comes in terms."""
+        operator = self.member.operator if isinstance(self.member, VI) else None
+        return isinstance(operator, Sum) or _is_chunked(operator)
 
     @property
     def numbers(self) -> int:
@@ -71,28 +81,51 @@ def cut_up(problem: Problem, space: Space, count: int = 1, most: float = math.in
     total = sum(piece.numbers for piece in whole if not piece.deferred) or 1
     pieces = []
     for piece in whole:
-        if not piece.arrays:
-            pieces.append(piece)
-            continue
-        rows = piece.arrays[0].shape[0]
-        if is_dask(piece.arrays[0]):
-            edges = np.cumsum([0, *piece.arrays[0].chunks[0]]).tolist()
-        else:
-            slices = max(1, round(count * piece.numbers / total), math.ceil(piece.numbers / most))
-            edges = [rows * i // slices for i in range(slices + 1)]
-        spans = [(a, b) for a, b in pairwise(edges) if a < b]
-        pieces += [piece] if len(spans) == 1 else [piece.rows(a, b) for a, b in spans]
+        slices = max(1, round(count * piece.numbers / total), math.ceil(piece.numbers / most))
+        pieces += _sliced(piece, slices)
     return [replace(piece, key=key) for key, piece in enumerate(pieces)]
 
 
-def prepare(piece: Piece, space: Space) -> Part:
+def terms_of(piece: Piece, space: Space) -> Iterator[Piece]:
+    """The pieces of a shared operator."""
+    operator = piece.member.operator
+    named = {piece.name: operator}
+    if isinstance(operator, Sum):
+        named = {f"{piece.name}.terms[{i}]": term for i, term in enumerate(operator.terms)}
+    for name, term in named.items():
+        if _is_chunked(term):
+            with Blame(name):
+                term._check(space.shape)
+            arrays = term.M, np.broadcast_to(term.q, space.size)
+            yield from _sliced(Piece(Affine, piece.index, name, arrays, term=True), 1)
+        else:
+            yield Piece(term, piece.index, name, term=True)
+
+
+def prepare(piece: Piece, space: Space, terms: Terms | None = None) -> Resident:
+    """A shared operator's terms are prepared with it, unless `terms` asks them elsewhere."""
     with Blame(piece.name, (piece.index, -1)):
-        part = _build(piece, space)
+        part = _build_term(piece, space) if piece.term else _build(piece, space, terms)
     part.key, part.name, part.ref = piece.key, piece.name, (piece.index, -1)
     return part
 
 
-def _build(piece: Piece, space: Space) -> Part:
+def _sliced(piece: Piece, slices: int) -> list[Piece]:
+    if not piece.arrays:
+        return [piece]
+    if is_dask(piece.arrays[0]):
+        edges = np.cumsum([0, *piece.arrays[0].chunks[0]]).tolist()
+    else:
+        edges = [piece.arrays[0].shape[0] * i // slices for i in range(slices + 1)]
+    spans = [(a, b) for a, b in pairwise(edges) if a < b]
+    return [piece] if len(spans) == 1 else [piece.rows(a, b) for a, b in spans]
+
+
+def _is_chunked(operator: object) -> bool:
+    return isinstance(operator, Affine) and is_dask(operator.M)
+
+
+def _build(piece: Piece, space: Space, terms: Terms | None) -> Resident:
     member = piece.member
     if isinstance(member, Lazy):
         member = member._load()
@@ -101,27 +134,47 @@ def _build(piece: Piece, space: Space) -> Part:
     # On a cluster, Dask has already done this for any array that the client knew of.
     arrays = computed(piece.arrays)
     numbering = Numbering(piece.index, piece.first, piece.singles)
-    part: Part
     if arrays and not arrays[0].shape[0]:  # a loader's empty shard
-        part = Projected(Box(), space)
-    elif piece.member is Linear:
-        part = Rows(*checked_rows(arrays, piece.first), space, numbering)
-    elif piece.member is Balls:
-        part = BallRows(*checked_balls(arrays, piece.first), space, numbering)
-    elif isinstance(member, VI):
-        part = Inequality(member, space)
-    elif isinstance(member, FixedPoint):
-        part = Map(member, space)
-    elif isinstance(member, Sublevel):
-        part = Level(member, space)
-    else:
-        part = Projected(member, space)
-    return part
+        return Projected(Box(), space)
+    if piece.member is Linear:
+        return Rows(*checked_rows(arrays, piece.first), space, numbering)
+    if piece.member is Balls:
+        return BallRows(*checked_balls(arrays, piece.first), space, numbering)
+    if piece.shared:
+        operator = SummedOperator(terms or _terms_here(piece, space), space.shape)
+        return Inequality(member, space, operator)
+    if isinstance(member, VI):
+        return Inequality(piece.member, space)
+    if isinstance(member, FixedPoint):
+        return Map(member, space)
+    return Level(member, space) if isinstance(member, Sublevel) else Projected(member, space)
+
+
+def _build_term(piece: Piece, space: Space) -> Term | MatrixRows:
+    if piece.member is Affine:
+        M, q = computed(piece.arrays)
+        return MatrixRows(M, q, piece.first)
+    return Term(load_term(piece.member), space)
+
+
+def _terms_here(piece: Piece, space: Space) -> Terms:
+    terms: list[Any] = [prepare(term, space) for term in terms_of(piece, space)]
+
+    def values(where: Any) -> Iterator[Any]:
+        for term in terms:
+            with Blame(term.name):
+                yield term.at(where)
+
+    return lambda where: add(values(where), where)
 
 
 def _piece(member: Any, index: int, name: str) -> Piece:
     if isinstance(member, Family):
         return Piece(Linear if isinstance(member, Linear) else Balls, index, name, member._arrays())
+    summed = isinstance(member, VI) and isinstance(member.operator, Sum)
+    if summed and (affine := member.operator._as_affine()):
+        member = copy(member)
+        member.operator = affine
     return Piece(member, index, name)
 
 

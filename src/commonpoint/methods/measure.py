@@ -139,13 +139,6 @@ class _Largest(Query[float]):
         return max(answers, default=0)
 
 
-class Evaluations(_Largest):
-    """The most calls made to any one of the user's functions."""
-
-    def ask(self, part: Part, own: None) -> int:
-        return max((function.calls for function in part.functions), default=0)
-
-
 @dataclass
 class Precision(_Largest):
     """The coarsest precision of the dtypes that the user's functions have returned."""

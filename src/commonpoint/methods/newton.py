@@ -232,8 +232,6 @@ class _Advance(ByPart[Report]):
     def ask(self, part: Inequality | Map | Projected, own: Order | None) -> dict[int, Report]:
         if own is None:
             return {}
-        if own.values is not None:  # the calls were made elsewhere, and counted nowhere
-            part.functions[0].calls += len(own.values)
         return {part.key: part.equilibrium.advance(own, self.trust)}
 
 
@@ -264,9 +262,7 @@ class _Evaluate(Query[Array]):
     def ask(self, part: Inequality | Map | Projected, own: Batch | None) -> Array:
         if own is None:
             return np.empty((0, part.space.size))
-        values = own.evaluate(part.equilibrium.statement.operator)
-        part.functions[0].calls -= len(values)
-        return values
+        return own.evaluate(part.equilibrium.statement.operator)
 
     def merge(self, answers: Iterable[Array]) -> Array:
         return np.concatenate(list(answers))

@@ -13,7 +13,7 @@ import numpy as np
 
 from commonpoint.acceptance import apart
 from commonpoint.arrays import Array, norm
-from commonpoint.execution.executor import Answer, Executor, Own, Query
+from commonpoint.execution.executor import Announce, Answer, Executor, Own, Query
 from commonpoint.methods.base import Infeasible, Iterate, Task
 from commonpoint.methods.pulls import Total
 
@@ -49,7 +49,7 @@ class _Stretching(Executor):
     def __init__(self, inner: Executor, stretch: Array) -> None:
         self.inner, self.stretch, self.cards = inner, stretch, inner.cards
 
-    def open(self) -> None:
+    def open(self, announce: Announce | None = None) -> None:
         pass
 
     def close(self) -> None:

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from commonpoint.monitor.events import Listener, Tick
@@ -30,6 +31,8 @@ class Audience:
         max_iter: int | None,
     ) -> None:
         self._listeners: dict[str, Listener] = {}
+        self._quiet = progress is False
+        self._reason = ""  # for which the run is waiting
         if client is not None and dashboard:
             self._admit("dashboard", lambda: _feed(title, client))
         if progress or (progress is None and _someone_is_looking()):
@@ -40,12 +43,18 @@ class Audience:
 
     def update(self, tick: Tick) -> None:
         """Tell everyone of an iteration."""
-        for name, listener in list(self._listeners.items()):
-            try:
-                listener.update(tick)
-            except Exception as error:
-                del self._listeners[name]
-                _warn(name, error)
+        self._tell(lambda listener: listener.update(tick))
+
+    def waiting(self, reason: str) -> None:
+        """Say why the run waits for workers, in a log too; with no reason, that it goes on."""
+        if reason == self._reason:
+            return
+        self._reason = reason
+        self._tell(lambda listener: listener.waiting(reason))
+        if not self._quiet:
+            line = f"Waiting for workers: {reason}." if reason else "The wait for workers is over."
+            with suppress(OSError, ValueError):
+                print(line, file=sys.stderr, flush=True)
 
     def close(self, result: Result | None) -> None:
         """Tell everyone that the run has ended; with no result, by an exception."""
@@ -54,6 +63,14 @@ class Audience:
             try:
                 listener.close(result)
             except Exception as error:
+                _warn(name, error)
+
+    def _tell(self, news: Callable[[Listener], None]) -> None:
+        for name, listener in list(self._listeners.items()):
+            try:
+                news(listener)
+            except Exception as error:
+                del self._listeners[name]
                 _warn(name, error)
 
     def _admit(self, name: str, make: Callable[[], Listener]) -> None:

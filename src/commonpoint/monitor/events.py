@@ -39,5 +39,8 @@ class Listener(Protocol):
 
     def update(self, tick: Tick) -> None: ...
 
+    def waiting(self, reason: str) -> None:
+        """The run waits for workers; with no reason, it has stopped waiting."""
+
     def close(self, result: Result | None) -> None:
         """The run has ended; with no result, by an exception."""

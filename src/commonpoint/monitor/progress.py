@@ -37,6 +37,10 @@ class ProgressBar:
             text += f", speedup {tick.timing.speedup:.2f}"
         self._show(text, self._done(tick))
 
+    def waiting(self, reason: str) -> None:
+        if reason and self._bar is not None:
+            self._bar.set_description_str("waiting for workers")
+
     def close(self, result: Result | None) -> None:
         if result is not None and (self._bar is not None or not self._delay):
             self._show(

@@ -9,6 +9,11 @@ GREY, INK, RULE = "#6f7b8a", "#1d2733", "#e5e9ef"
 _STATUS = {"running": BLUE, "converged": GREEN, "infeasible": RED, "failed": RED}
 
 
+def verbatim(html: str) -> str:
+    """A block that a notebook leaves alone: it would typeset whatever stands between two `$`."""
+    return f'<div class="mathjax_ignore tex2jax_ignore">{html}</div>'
+
+
 def badge(status: str) -> str:
     """A status as a coloured HTML label."""
     return (

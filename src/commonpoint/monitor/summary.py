@@ -6,8 +6,8 @@ from html import escape
 import numpy as np
 
 from commonpoint.arrays import Array
-from commonpoint.monitor.style import badge, counted, duration, printable
-from commonpoint.result import Result
+from commonpoint.monitor.style import badge, counted, duration, printable, verbatim
+from commonpoint.result import Result, Status
 
 _MOST_NAMES = 10
 
@@ -15,7 +15,10 @@ _MOST_NAMES = 10
 def as_text(result: Result) -> str:
     facts = {"status": str(result.status), "message": result.message, **_facts(result)}
     width = max(map(len, facts))
-    return "\n".join(f"{name:<{width}}  {printable(value)}" for name, value in facts.items())
+    facts = {name: printable(value) for name, value in facts.items()}
+    if result.status is Status.INTERRUPTED:  # it may quote a job's log, and names no member
+        facts["message"] = f"\n{'':{width}}  ".join(map(printable, result.message.split("\n")))
+    return "\n".join(f"{name:<{width}}  {value}" for name, value in facts.items())
 
 
 def as_html(result: Result) -> str:
@@ -24,7 +27,8 @@ def as_html(result: Result) -> str:
         f'<td style="text-align:left">{escape(value)}</td></tr>'
         for name, value in _facts(result).items()
     )
-    return f"<div><p>{badge(result.status)} {escape(result.message)}</p><table>{rows}</table></div>"
+    verdict = f"{badge(result.status)} {escape(result.message)}"
+    return verbatim(f'<p style="white-space:pre-wrap">{verdict}</p><table>{rows}</table>')
 
 
 def _facts(result: Result) -> dict[str, str]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
-from commonpoint.monitor.style import printable
+from commonpoint.monitor.style import printable, verbatim
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Table:
         head = self._row("th", self.header)
         body = "".join(self._row("td", row) for row in self.rows)
         notes = "<br>".join(map(escape, self.notes))
-        return f"<div><table><thead>{head}</thead><tbody>{body}</tbody></table><p>{notes}</p></div>"
+        return verbatim(f"<table><thead>{head}</thead><tbody>{body}</tbody></table><p>{notes}</p>")
 
     def _row(self, tag: str, row: Sequence[str]) -> str:
         cells = (

@@ -24,6 +24,11 @@ class Batch(NamedTuple):
     lower: Array
     upper: Array
 
+    @classmethod
+    def of(cls, points: Array) -> "Batch":
+        unbounded = np.full(points.shape[1], np.inf)
+        return cls(np.zeros(points.shape[1]), sparse.csr_array(points), -unbounded, unbounded)
+
     def share(self, index: int, count: int) -> "Batch":
         rows = self.moves.shape[0]
         return self._replace(moves=self.moves[rows * index // count : rows * (index + 1) // count])

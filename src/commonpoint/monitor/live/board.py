@@ -3,11 +3,13 @@
 import json
 import math
 from collections import deque
+from time import monotonic
 from typing import Any, NamedTuple
 
 PROTOCOL = 1  # of the news; a scheduler that speaks another is not used
 MOST_RUNS = 20
 MOST_SAMPLES = 500  # about one a pixel
+SILENCE = 15.0  # seconds without news after which a run no longer counts as running
 _RECENT = 200  # iterations over which the furthest members are counted
 
 
@@ -36,6 +38,8 @@ class Run:
         self.owner = owner
         self.revision = 0
         self.status = "running"
+        self.waiting = ""  # why it waits for workers
+        self.heard = monotonic()
         self.method = ""
         self.message = ""
         self.note = ""
@@ -54,6 +58,15 @@ class Run:
             return self._kept
         return [*self._kept, self.latest]
 
+    @property
+    def state(self) -> str:
+        """The status, and for an unfinished run what is holding it up."""
+        if self.status != "running":
+            return self.status
+        if monotonic() - self.heard > SILENCE:
+            return "silent"
+        return "waiting" if self.waiting else "running"
+
     def absorb(self, news: dict[str, Any]) -> None:
         for row in news["samples"]:
             self._add(Sample(*row))
@@ -61,7 +74,8 @@ class Run:
         for load in news["loads"]:
             # Smoothed, or the bars would flicker. A worker that has left drops out.
             self.load = {w: 0.7 * self.load.get(w, now) + 0.3 * now for w, now in load.items()}
-        for name in "status", "method", "message", "note", "times":
+        self.heard = monotonic()
+        for name in "status", "waiting", "method", "message", "note", "times":
             setattr(self, name, news.get(name, getattr(self, name)))
         self.revision += 1
 

@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 from commonpoint.monitor.events import Tick
@@ -14,6 +15,7 @@ from commonpoint.result import Result
 
 BACKLOG = 1000  # ticks held for a board that does not answer; older ones are dropped
 _PERIOD = 0.4  # seconds between messages
+_HEARTBEAT = 2.0  # the most, so that a page can tell a long round from a client that has frozen
 _FAREWELL = 0.25  # the longest that the end of a solve waits for its last message
 _LONGEST_NAME = 200
 
@@ -27,6 +29,7 @@ class Feed:
         self._ticks: deque[Tick] = deque(maxlen=BACKLOG)
         self._latest = Sample(0, 0.0, math.nan, 0.0, math.nan)
         self._result: Result | None = None
+        self._waiting = ""
         self._ended = threading.Event()
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._pump, name="commonpoint-feed", daemon=True)
@@ -36,6 +39,9 @@ class Feed:
         if self._failure is not None:
             raise self._failure
         self._ticks.append(tick)
+
+    def waiting(self, reason: str) -> None:
+        self._waiting = reason
 
     def close(self, result: Result | None) -> None:
         self._result = result
@@ -48,8 +54,10 @@ class Feed:
     def _pump(self) -> None:
         try:
             self._post(self._news())  # the run is listed while its data is still being placed
+            posted, waiting = monotonic(), ""
             while not self._ended.wait(_PERIOD):
-                if self._ticks:
+                if self._ticks or self._waiting != waiting or monotonic() - posted >= _HEARTBEAT:
+                    posted, waiting = monotonic(), self._waiting
                     self._post(self._news())
             self._post(self._last_news())
         except Exception as error:
@@ -63,6 +71,7 @@ class Feed:
         timings = [tick.timing for tick in ticks if tick.timing is not None]
         samples = [_sample(tick) for tick in ticks]
         news: dict[str, Any] = {
+            "waiting": self._waiting,
             "samples": samples,
             "furthest": [tick.furthest[:_LONGEST_NAME] for tick in ticks if tick.furthest],
             "loads": [timing.load for timing in timings[-5:]],

@@ -1,32 +1,53 @@
 """Puts the page in Dask's own dashboard. Every use of Dask's undocumented names is here."""
 
+import asyncio
 import ipaddress
+from concurrent.futures import Future
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import urlsplit
 
 from distributed import Client, SchedulerPlugin
 from distributed.utils import format_dashboard_link
 
 from commonpoint.monitor.live.board import PROTOCOL, Board
+from commonpoint.monitor.live.panels import COMPACT
 
+Place = tuple[str, int, str]  # the dashboard's host, port and URL prefix
 _PAGE = "commonpoint"
-_PATIENCE = 5  # seconds for the scheduler to mount the page
+
+# Dask's bar floats over the page, and covers its top once the entries wrap.
+_TEMPLATE = f"""
+{{% extends "simple.html" %}}
+{{% block extra_resources %}}<style>
+body {{ display: flex; flex-direction: column; padding-top: 0; }}
+.navbar {{ position: static; margin: 0 -10px; }}
+.content {{ flex: 1; min-height: 0; }}
+@media {COMPACT} {{ .navbar {{ display: none; }} body {{ padding: 0 0 4px; }} }}
+</style>{{% endblock %}}
+"""
 
 
-def mount(client: Client) -> str | None:
-    """Mount the page unless it is there, and return its link; None if there is no dashboard."""
-    place = client.run_on_scheduler(_mount_here, PROTOCOL, callback_timeout=_PATIENCE)
-    if place is None:
-        return None
+def request(client: Client) -> "Future[Place | None]":
+    """Have the page mounted unless it is there. The answer is None if there is no dashboard."""
+
+    async def ask() -> Any:
+        return await client.run_on_scheduler(_mount_here, PROTOCOL, asynchronous=True)
+
+    loop: Any = client.loop
+    return asyncio.run_coroutine_threadsafe(ask(), loop.asyncio_loop)
+
+
+def link(client: Client, place: Place) -> str:
     host, port, prefix = place
     # Dask's link names the scheduler's host even when the dashboard listens only on loopback.
     if ipaddress.ip_address(host).is_loopback:
-        status = format_dashboard_link(f"[{host}]" if ":" in host else host, port)
+        status = urlsplit(format_dashboard_link(f"[{host}]" if ":" in host else host, port))
     else:
-        status = client.dashboard_link
-    # It also leaves out the URL prefix, unless the user's link template has it.
-    folder = urljoin(status, ".").rstrip("/")
-    return f"{folder.removesuffix(prefix)}{prefix}/{_PAGE}"
+        status = urlsplit(client.dashboard_link)
+    folder, _, last = status.path.rpartition("/")
+    folder = status.path if str(port) in last else folder  # a template need not name a page
+    # The link leaves out the URL prefix, unless the user's template has it.
+    return status._replace(path=f"{folder.removesuffix(prefix)}{prefix}/{_PAGE}").geturl()
 
 
 def send(client: Client, news: str) -> None:
@@ -36,7 +57,7 @@ def send(client: Client, news: str) -> None:
         client.sync(scheduler.commonpoint_post, news=news)
 
 
-def _mount_here(protocol: int, dask_scheduler: Any) -> tuple[str, int, str] | None:
+def _mount_here(protocol: int, dask_scheduler: Any) -> Place | None:
     """Runs on the scheduler. Routes cannot be replaced, so all clients share the first page."""
     applications = dask_scheduler.http_application.applications
     main = next((app for app in applications if hasattr(app, "app_paths")), None)
@@ -62,7 +83,7 @@ class _Host(SchedulerPlugin):
         from commonpoint.monitor.live.page import Page
 
         self.board = Board()
-        template, variables = env.get_template("simple.html"), template_variables(scheduler)
+        template, variables = env.from_string(_TEMPLATE), template_variables(scheduler)
 
         def serve(_: object, extra: dict[str, Any], document: Any) -> None:
             document.template = template

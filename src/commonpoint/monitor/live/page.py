@@ -3,26 +3,40 @@
 from typing import Any
 
 from bokeh.document import Document
-from bokeh.models import Column, Range1d, Row
+from bokeh.events import ConnectionLost
+from bokeh.models import Column, CustomJS, Range1d, Row
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
 from commonpoint.monitor.live import charts, panels
 from commonpoint.monitor.live.board import Board, Run
-from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, badge
 
 _REFRESH = 700  # milliseconds; a local scheduler draws in the solver's own process
 _NEWEST = "newest"
 
 # Twelve columns: the cluster above and the solve below, folding to fewer on a narrow screen.
-_GRID = """
-:host { display: grid !important; gap: 10px; flex: 1 0 auto !important; height: auto !important;
-        grid-template-columns: repeat(12, minmax(0, 1fr)); grid-auto-rows: minmax(280px, 1fr); }
+_GRID = f"""
+:host {{ display: grid !important; gap: 10px; flex: 1 0 auto !important; height: auto !important;
+        grid-template-columns: repeat(12, minmax(0, 1fr)); grid-auto-rows: minmax(280px, 1fr); }}
+@media {panels.COMPACT} {{ :host {{ gap: 6px; grid-auto-rows: minmax(170px, 1fr); }} }}
 """
 _CARD = f"""
 :host {{ {panels.CARD} padding: 12px 4px 6px; overflow: hidden; grid-column: span var(--wide); }}
 @media (max-width: 1150px) {{ :host {{ grid-column: span var(--narrow); }} }}
 @media (max-width: 700px) {{ :host {{ grid-column: span 12; }} }}
+@media {panels.COMPACT} {{ :host {{ grid-column: span 6; padding: 4px 4px 0; }} }}
+"""
+_MINOR = f"@media {panels.COMPACT} {{ :host {{ display: none !important; }} }}"
+_TOP = (
+    "@media (max-width: 600px) { :host { display: grid !important; grid-template-columns: 100%; } }"
+)
+
+# A scheduler in the client's process dies with it, and then only the browser is left to say so.
+_CUT_OFF = """
+headline.text = headline.text.replace(/<span[^<>]*>(running|waiting|silent)<.span>/, badge)
+const notice = '<p class="notice warning">The cluster has gone. Reload to try again.</p>'
+figures.text = figures.text.replace(notice, "") + notice  // each failed reconnection comes here
 """
 _LIST = ":host { flex: 1 1 0 !important; min-height: 0; overflow-y: auto; }"
 
@@ -38,7 +52,7 @@ class Page:
 
     def __init__(self, board: Board) -> None:
         self._board = board
-        self._shown: tuple[int, int] | None = None
+        self._shown: tuple[int, int, str] | None = None
         self._choice = Select(value=_NEWEST, width=280, margin=0, name="runs")
         self._choice.on_change("value", lambda attr, old, new: self.refresh())
         self._headline, self._figures = _text(), _text()
@@ -60,12 +74,18 @@ class Page:
         self.refresh()
         document.title = "commonpoint"
         document.add_root(self._layout())
+        shown = {
+            "headline": self._headline,
+            "figures": self._figures,
+            "badge": badge("disconnected"),
+        }
+        document.js_on_event(ConnectionLost, CustomJS(args=shown, code=_CUT_OFF))
         document.add_periodic_callback(self.refresh, _REFRESH)
 
     def refresh(self) -> None:
         runs = self._board.runs
         options: Any = [(_NEWEST, "Follow the newest run")] + [
-            (key, f"{run.number}. {run.title[:60]} ({run.status})")
+            (key, f"{run.number}. {run.title[:60]} ({run.state})")
             for key, run in reversed(runs.items())
         ]
         self._choice.options = options
@@ -74,8 +94,8 @@ class Page:
         run = runs.get(self._choice.value) or next(reversed(runs.values()), None)
         if run is None:
             self._headline.text = panels.headline(None)
-        elif self._shown != (run.number, run.revision):
-            self._shown = run.number, run.revision
+        elif self._shown != (run.number, run.revision, run.state):
+            self._shown = run.number, run.revision, run.state
             self._draw(run)
 
     def _draw(self, run: Run) -> None:
@@ -102,7 +122,11 @@ class Page:
             _card("Distance from the start", distance, [("━", PURPLE, "‖x − x₀‖")], narrow=8),
             _card("Furthest members", self._furthest, [_SHARE, ("■", ORANGE, "latest")]),
         ]
+        for card in cards:
+            if card.children[1] not in (speedup, residual):
+                card.stylesheets.append(_MINOR)
         top = Row(children=[self._headline, self._choice], sizing_mode="stretch_width", spacing=12)
+        top.stylesheets = [_TOP]
         grid = Column(children=[*cards], sizing_mode="stretch_width", stylesheets=[_GRID])
         return Column(
             children=[top, self._figures, grid],

@@ -10,19 +10,21 @@ from commonpoint.monitor.style import BLUE, GREY, INK, ORANGE, RED, RULE, badge,
 
 Key: TypeAlias = tuple[str, str, str]  # an entry of a legend: symbol, colour, meaning
 
+COMPACT = "(max-height: 480px)"  # such as a notebook's frame
 CARD = f"background: #fff; border: 1px solid {RULE}; border-radius: 8px; box-sizing: border-box;"
 
 CSS = f"""
 :host {{ font-family: system-ui, Helvetica, Arial, sans-serif; color: {INK}; }}
 .bk-clearfix {{ display: block !important; width: 100%; }}
 small {{ font-size: 12px; color: {GREY}; font-weight: 400; }}
-h1 {{ display: flex; align-items: center; gap: 12px; margin: 0; font-size: 20px; }}
+h1 {{ display: flex; flex-wrap: wrap; align-items: center; gap: 2px 12px; margin: 0;
+      font-size: 20px; }}
 h1 small {{ font-size: 14px; white-space: nowrap; }}
 sub {{ line-height: 0; }}
 h2 {{ margin: 0 0 3px; font-size: 14px; }}
 .clip {{ overflow: hidden; text-overflow: ellipsis; white-space: nowrap; }}
 .key {{ margin-right: 10px; white-space: nowrap; }}
-.tiles {{ display: grid; gap: 10px; grid-template-columns: repeat(auto-fit, minmax(124px, 1fr)); }}
+.tiles {{ display: grid; gap: 10px; grid-template-columns: repeat(auto-fit, minmax(136px, 1fr)); }}
 .tile {{ {CARD} padding: 9px 12px; }}
 .tile b {{ display: block; font-size: 24px; line-height: 32px; }}
 .tile small {{ display: block; }}
@@ -33,6 +35,14 @@ h2 {{ margin: 0 0 3px; font-size: 14px; }}
 .entry small {{ white-space: nowrap; }}
 .track {{ height: 7px; margin-top: 3px; border-radius: 4px; background: {RULE}; }}
 .track div {{ height: 100%; border-radius: 4px; }}
+@media {COMPACT} {{
+  h1 {{ font-size: 16px; }}
+  .tiles {{ gap: 6px; grid-template-columns: repeat(auto-fit, minmax(104px, 1fr)); }}
+  .tile {{ padding: 3px 10px; }}
+  .tile b {{ font-size: 17px; line-height: 21px; }}
+  .tile small:last-child {{ display: none; }}
+  .notice {{ margin-top: 6px; padding: 3px 10px; }}
+}}
 """
 
 _MOST_MEMBERS = 5
@@ -52,10 +62,11 @@ def caption(title: str, keys: list[Key]) -> str:
 def headline(run: Run | None) -> str:
     if run is None:
         return "<h1>commonpoint <small>Waiting for a solve.</small></h1>"
-    stage = " · placing the data" if run.status == "running" else ""
+    stage = " · placing the data" if run.state == "running" else ""
     stage = f" · method <b>{escape(run.method)}</b>" if run.method else stage
+    stage = " · waiting for workers" if run.state == "waiting" else stage
     return (
-        f'<h1><span class="clip">{escape(run.title)}</span>{badge(run.status)}'
+        f'<h1><span class="clip">{escape(run.title)}</span>{badge(run.state)}'
         f"<small>run {run.number}{stage}</small></h1>"
     )
 
@@ -77,8 +88,12 @@ def figures(run: Run) -> str:
         _tile("Distance", _number(now.distance, "{:.6g}"), "from the start"),
     ]
     html = f'<div class="tiles">{"".join(tiles)}</div>'
-    if run.message:
-        html += f'<p class="notice">{escape(run.message)}</p>'
+    notices = {
+        "waiting": f"Waiting for workers: {run.waiting}.",
+        "silent": "The client has stopped sending news. It may be frozen, or cut off.",
+    }
+    if notice := notices.get(run.state, run.message):
+        html += f'<p class="notice">{escape(notice)}</p>'
     if run.note or speedup < 1:
         note = run.note or "The cluster is slower than one process."
         html += f'<p class="notice warning">{escape(note)}</p>'

@@ -4,6 +4,8 @@ import logging
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from html import escape
@@ -13,6 +15,9 @@ from distributed import Client
 
 from commonpoint.monitor.live import mount
 from commonpoint.monitor.live.feed import Feed
+
+_PATIENCE = 2.0  # seconds that a solve waits for the link, before it leaves that to its feed
+_LONG_PATIENCE = 60.0
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +37,7 @@ class Dashboard:
         return (
             f'<a href="{link}" target="_blank" rel="noopener">{link}</a>'
             f'<iframe src="{link}" title="commonpoint dashboard" '
-            'style="width:100%;height:1130px;border:0"></iframe>'
+            'style="width:100%;height:400px;border:0"></iframe>'
         )
 
 
@@ -42,23 +47,67 @@ def dashboard(client: Client) -> Dashboard:
         raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}.")
     if client.asynchronous or client.status != "running":
         raise ValueError("client must be running, and not asynchronous.")
-    return Dashboard(_site(client).link)
+    try:
+        return Dashboard(_site(client).settle(client, _LONG_PATIENCE))
+    except TimeoutError:
+        raise TimeoutError("The scheduler is not answering; try again.") from None
 
 
 def open_feed(title: str, client: Client) -> Feed:
     """A listener that shows one run on the client's dashboard."""
     site = _site(client)
-    if not site.announced:
-        site.announced = True
-        print(f"Dashboard: {site.link}", file=sys.stderr, flush=True)
-    return Feed(title, client.id, partial(site.send, client))
+    with suppress(TimeoutError):
+        site.announce(client, _PATIENCE)
+    return Feed(title, client.id, partial(site.post, client))
 
 
-@dataclass
 class _Site:
-    link: str
-    send: Callable[[Client, str], None]  # not bound to the client, which it would keep alive
-    announced: bool = False
+    """A scheduler that is only slow keeps the page: a tunnel leads to its port and to no other.
+
+    It does not hold the client, which it would keep alive.
+    """
+
+    def __init__(self, client: Client) -> None:
+        self._request = mount.request(client)
+        self._send: Callable[[Client, str], None] = mount.send
+        self._link = ""
+        self._announced = False
+
+    def settle(self, client: Client, timeout: float | None) -> str:
+        """The link, once the scheduler has said whether it can host the page."""
+        if not wait([self._request], timeout).done:
+            raise TimeoutError
+        with _lock:
+            self._link = self._link or self._on_scheduler(client) or self._in_this_process()
+        return self._link
+
+    def announce(self, client: Client, timeout: float | None) -> None:
+        link = self.settle(client, timeout)
+        with _lock:
+            if not self._announced:
+                self._announced = True
+                print(f"Dashboard: {link}", file=sys.stderr, flush=True)
+
+    def post(self, client: Client, news: str) -> None:
+        self.announce(client, None)
+        self._send(client, news)
+
+    def _on_scheduler(self, client: Client) -> str:
+        request, self._request = self._request, Future()  # an error's frames hold the client
+        self._request.set_result(None)
+        try:
+            place = request.result()
+            return "" if place is None else mount.link(client, place)
+        except Exception:  # it cannot import this package, or Dask has changed
+            logger.info("The scheduler cannot host the dashboard.", exc_info=True)
+            return ""
+
+    def _in_this_process(self) -> str:
+        from commonpoint.monitor.live.standalone import shared_server
+
+        server = shared_server()
+        self._send = lambda _, news: server.send(news)
+        return server.link
 
 
 _sites: WeakKeyDictionary[Client, _Site] = WeakKeyDictionary()
@@ -68,21 +117,5 @@ _lock = threading.Lock()
 def _site(client: Client) -> _Site:
     with _lock:
         if client not in _sites:
-            _sites[client] = _on_scheduler(client) or _in_this_process()
+            _sites[client] = _Site(client)
         return _sites[client]
-
-
-def _on_scheduler(client: Client) -> _Site | None:
-    try:
-        link = mount.mount(client)
-    except Exception:  # it cannot import this package, does not answer, or Dask has changed
-        logger.info("The scheduler cannot host the dashboard.", exc_info=True)
-        return None
-    return None if link is None else _Site(link, mount.send)
-
-
-def _in_this_process() -> _Site:
-    from commonpoint.monitor.live.standalone import shared_server
-
-    server = shared_server()
-    return _Site(server.link, lambda _, news: server.send(news))

@@ -1,0 +1,1 @@
+"""A Dask cluster whose workers are batch jobs. It needs the `hpc` extra."""

@@ -1,0 +1,89 @@
+"""Starting the scheduler, with TLS, and a client of it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from numbers import Integral
+from typing import Any
+
+import dask
+from distributed import Client
+
+from commonpoint.execution.batch.jobs import WhileSolving
+from commonpoint.execution.batch.queues import DIALECTS
+from commonpoint.execution.batch.settings import Site, settings_for
+from commonpoint.execution.interrupts import interruptible
+from commonpoint.execution.local_cluster import dashboard_port
+
+LOOPBACK = "127.0.0.1"
+
+
+@contextmanager
+def batch_cluster(system: str, site: Site = None, jobs: int = 2) -> Iterator[Client]:
+    """A client whose workers are jobs on "slurm", "pbs" or "sge".
+
+    The jobs are submitted at once, replaced when they end, given up after a minute without work,
+    and asked for again by the next solve. Leaving the context cancels them.
+
+    Args:
+        system: The batch system.
+        site: A YAML file, or a dictionary, of the form `{"jobqueue": {system: settings}}`, with
+            dask-jobqueue's settings. Jobs on other machines need at least an `interface`.
+        jobs: How many jobs to keep.
+
+    Raises:
+        RuntimeError: The batch system refused the first job.
+    """
+    if not isinstance(jobs, Integral) or jobs < 1:
+        raise ValueError(f"jobs is {jobs!r}; it must be a whole number of at least 1.")
+    cluster_class(system)  # dask-jobqueue's own settings come with it
+    with (
+        interruptible(),
+        dask.config.set(settings_for(system, site)),
+        ExitStack() as keys,
+        start_cluster(system, dashboard_port()) as cluster,
+    ):
+        # dask-jobqueue would leave the workers' keys on disk until the cluster is collected.
+        for file in vars(cluster).values():
+            if getattr(file, "delete", False) is True:
+                keys.enter_context(file)
+        keeper = keep_jobs(cluster, jobs)
+        cluster.sync(keeper.begin)
+        if complaint := keeper.complaint():
+            raise RuntimeError(complaint)
+        with Client(cluster, set_as_default=False) as client:
+            yield client
+
+
+def cluster_class(system: str) -> Any:
+    if system not in DIALECTS:
+        raise ValueError(f"system is {system!r}; use one of {', '.join(DIALECTS)}.")
+    try:
+        import cryptography  # noqa: F401
+        import dask_jobqueue
+    except ImportError as error:
+        raise ImportError(
+            f"a batch cluster needs {error.name}: install commonpoint with its hpc extra."
+        ) from None
+    return getattr(dask_jobqueue, f"{system.upper()}Cluster")
+
+
+def start_cluster(system: str, port: int) -> Any:
+    """A cluster with no jobs yet, by Dask's present settings, which must last as long as it."""
+    kind, settings = cluster_class(system), dask.config.get(f"jobqueue.{system}")
+    # The dashboards have neither TLS nor a login, so they stay on loopback in any case.
+    scheduler = {**settings["scheduler-options"], "dashboard_address": f"{LOOPBACK}:{port}"}
+    worker = [*settings["worker-extra-args"], "--dashboard-address", f"{LOOPBACK}:0"]
+    if not settings["interface"] and not {"host", "interface"} & scheduler.keys():
+        scheduler["host"] = LOOPBACK
+        worker += ["--host", LOOPBACK]
+    return kind(
+        security=True,  # whoever reaches a scheduler without it can run code there
+        scheduler_options=scheduler,
+        worker_extra_args=worker,
+        processes=settings["processes"],  # from the settings alone, a job would count as one worker
+    )
+
+
+def keep_jobs(cluster: Any, jobs: int) -> WhileSolving:
+    """Keep `jobs` jobs while a solve runs, replacing those that end, and none otherwise."""
+    return cluster.adapt(Adaptive=WhileSolving, jobs=jobs, interval="1s")

@@ -1,0 +1,113 @@
+"""What a solve changes on a worker and puts back, and what it sees there of other work.
+
+This runs in the worker's event loop, and so imports nothing heavy. Every use of the undocumented
+state of Dask's workers is here.
+"""
+
+import ctypes
+import os
+import pickle
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+# For `mallopt`: its code, the variable that sets it, glibc's default, and the largest value that
+# glibc would choose by itself.
+THRESHOLDS = (
+    (-1, b"MALLOC_TRIM_THRESHOLD_", 2**17, 2**26),
+    (-3, b"MALLOC_MMAP_THRESHOLD_", 2**17, 2**25),
+)
+SWEEP = 30.0  # seconds between looks for solves whose client has died
+
+_solves: set[str] = set()
+_changes = ExitStack()
+
+
+def process_group() -> tuple[str, int]:
+    """The processes that one Ctrl-C, or a notebook's Stop, reaches together."""
+    return socket.gethostname(), os.getpgrp() if hasattr(os, "getpgrp") else 0
+
+
+def enter(worker: Any, solve: str, client: str, group: tuple[str, int]) -> None:
+    if not _solves:
+        _keep_freed_memory()
+        if group == process_group():
+            _ignore_interrupts()
+    if solve not in _solves:
+        _solves.add(solve)
+        worker.loop.call_later(SWEEP, _sweep, worker, solve, client)
+
+
+def leave(solve: str) -> None:
+    _solves.discard(solve)
+    if not _solves:
+        _changes.close()
+
+
+def other_tasks(worker: Any, solve: str) -> list[float]:
+    """For how many seconds each task that is not the solve's has held its thread."""
+    now = time.time()
+    return [
+        now - (task.start_time or now)
+        for task in worker.state.executing
+        if solve not in (task.annotations or {}).values()
+    ]
+
+
+def tasks_finished() -> int:
+    """By the worker in whose task this is called, for anyone."""
+    from distributed import get_worker
+
+    return get_worker().state.executed_count
+
+
+async def _sweep(worker: Any, solve: str, client: str) -> None:
+    """A client that is killed cannot say that its solve is over."""
+    if solve in _solves:
+        with suppress(Exception):
+            question = {"function": pickle.dumps(_knows), "args": pickle.dumps((client,))}
+            if (await worker.scheduler.run_function(**question))["result"] is False:
+                leave(solve)
+        worker.loop.call_later(SWEEP, _sweep, worker, solve, client)
+
+
+def _knows(client: str, dask_scheduler: Any) -> bool:
+    return client in dask_scheduler.clients
+
+
+def _keep_freed_memory() -> None:
+    """Dask has glibc return memory at once, so that NumPy's temporaries fault in anew each time.
+
+    With no variable set, glibc adapts its thresholds, which one call would stop for good.
+    """
+    try:
+        mallopt: Callable[[int, int], int] = ctypes.CDLL(None).mallopt
+        # `os.environ` may have changed since glibc read it.
+        variables = Path("/proc/self/environ").read_bytes().split(b"\0")
+    except (OSError, AttributeError, TypeError):  # another C library or system
+        return
+    pairs = (variable.partition(b"=") for variable in variables)
+    started_with = {
+        name: int(value)
+        for name, _, value in pairs
+        if name.startswith(b"MALLOC_") and value.isdigit()
+    }
+    if not any(name in started_with for _, name, _, _ in THRESHOLDS):
+        return
+    for code, name, default, wanted in THRESHOLDS:
+        if (before := started_with.get(name, default)) < wanted:
+            mallopt(code, wanted)
+            _changes.callback(mallopt, code, before)
+
+
+def _ignore_interrupts() -> None:
+    """The client still needs its workers, to measure its last point and for the next solve."""
+    before = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is threading.main_thread() and before is not None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        _changes.callback(signal.signal, signal.SIGINT, before)

@@ -1,0 +1,113 @@
+"""Calls to workers outside their queue of tasks: to tune them, and to see what else they run."""
+
+import warnings
+from collections.abc import Callable, Collection, Coroutine
+from concurrent import futures as threads
+from contextlib import suppress
+from typing import Any
+
+from commonpoint.execution.tuning import leave, process_group
+
+LONG_TASK = 1.0  # seconds after which somebody else's task is expected to last
+GREETING = 2.0  # seconds for new workers to answer; those that do not are tried regardless
+Start = Callable[[Coroutine[Any, Any, Any]], "threads.Future[Any]"]
+
+
+class Visits:
+    """What is known of each worker beyond the scheduler's list."""
+
+    def __init__(self, client: Any, token: str, start: Start) -> None:
+        self.client, self.token, self.start = client, token, start
+        self.greeted: set[str] = set()
+        self.unfit: dict[str, str] = {}  # why each cannot run this package
+        self.taken: dict[str, int] = {}  # threads that other people's long tasks hold
+        self._review: threads.Future[Any] | None = None
+
+    def usable(self, present: dict[str, int]) -> dict[str, int]:
+        """The threads that a solve may count on. If all are taken, it has to queue for them."""
+        if new := present.keys() - self.greeted:
+            self._greet(new)
+        fit = {worker: count for worker, count in present.items() if worker not in self.unfit}
+        if present and not fit:
+            raise RuntimeError(self.unfit[min(present)])
+        self.taken = {worker: n for worker, n in self.taken.items() if n and worker in fit}
+        self._review_taken()
+        free = {worker: count - self.taken.get(worker, 0) for worker, count in fit.items()}
+        return {worker: count for worker, count in free.items() if count > 0} or fit
+
+    def other_tasks(self, workers: Collection[str], wait: float) -> dict[str, Any]:
+        """For how long other people's tasks have run, on the workers that answer in time."""
+        pending = self.start(self._visit(workers))
+        return _answers(pending) if threads.wait([pending], wait).done else {}
+
+    def take(self, threads: dict[str, int]) -> None:
+        self.taken, self._review = self.taken | threads, None
+
+    def close(self, present: Collection[str]) -> None:
+        if workers := [w for w in present if w in self.greeted and w not in self.unfit]:
+            with suppress(Exception):
+                self.start(self._run(leave, self.token, workers=workers)).result(GREETING)
+
+    def _review_taken(self) -> None:
+        """Give back the threads that have come free. The rounds do not wait for the answer."""
+        if self._review is not None and self._review.done():
+            for worker, ages in _answers(self._review).items():
+                self.taken[worker] = min(self.taken.get(worker, 0), len(ages))
+            self._review = None
+        if self._review is None and self.taken:
+            self._review = self.start(self._visit(self.taken))
+
+    def _greet(self, workers: set[str]) -> None:
+        self.greeted |= workers
+        for worker, answer in self.other_tasks(workers, GREETING).items():
+            if isinstance(answer, str):
+                self.unfit[worker] = f"The worker {worker} {answer}"
+            else:
+                self.taken[worker] = sum(age >= LONG_TASK for age in answer)
+        if (unfit := workers & self.unfit.keys()) and self.greeted - self.unfit.keys():
+            message = f"{self.unfit[min(unfit)]} The solve goes on without it."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def scheduler_complaint(self) -> str:
+        """Why the scheduler cannot read this package's tasks, if it cannot."""
+
+        async def ask() -> Any:
+            return await self.client.run_on_scheduler(_visitor(), asynchronous=True)
+
+        with suppress(Exception):
+            if isinstance(answer := self.start(ask()).result(GREETING), str):
+                return f"The scheduler {answer}"
+        return ""
+
+    def _visit(self, workers: Collection[str]) -> Coroutine[Any, Any, Any]:
+        solve = self.token, self.client.id, process_group()
+        return self._run(_visitor(), solve, workers=list(workers))
+
+    async def _run(self, function: Callable[..., Any], *args: Any, workers: list[str]) -> Any:
+        return await self.client.run(function, *args, workers=workers, on_error="ignore")
+
+
+def _answers(pending: "threads.Future[Any]") -> dict[str, Any]:
+    with suppress(Exception, threads.CancelledError):  # the list of workers will tell who has gone
+        return dict(pending.result())
+    return {}
+
+
+def _visitor() -> Callable[..., Any]:
+    def visit(solve: Any = None, dask_worker: Any = None) -> Any:
+        """A nested function travels whole, so it runs even where this package is missing."""
+        import sys
+
+        try:
+            from commonpoint.execution import tuning
+        except ImportError as error:
+            return (
+                f"cannot import this version of commonpoint ({error}). "
+                f"Install it for {sys.executable} there, as it is on the client."
+            )
+        if dask_worker is None:
+            return None
+        tuning.enter(dask_worker, *solve)
+        return tuning.other_tasks(dask_worker, solve[0])
+
+    return visit
