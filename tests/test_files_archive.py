@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from commonpoint.files.archive import read_archive, write_archive
+from commonpoint.storage.archive import read_archive, write_archive
 
 ARRAYS = {
     "file": np.arange(6.0).reshape(2, 3).T,

@@ -13,8 +13,8 @@ import pytest
 from scipy import io as sio
 from scipy import sparse
 
-from commonpoint.files.limit import Limit
-from commonpoint.files.load import load_array
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.load import load_array
 
 A = np.array([[1.0, 0.0, -2.0], [0.0, 3.0, 4.0]])
 BANNER = "%%MatrixMarket matrix"

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from commonpoint.files.atomic import atomic_write, check_writable
+from commonpoint.storage.atomic import atomic_write, check_writable
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

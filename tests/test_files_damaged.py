@@ -12,8 +12,8 @@ from scipy import sparse
 from test_files_problems import MODEL
 
 from commonpoint import read_problem
-from commonpoint.files.limit import Limit
-from commonpoint.files.load import load_array
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.load import load_array
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.io import savemat
 
 from commonpoint import read_problem, sets
-from commonpoint.files.schema import OPERATORS, SETS
+from commonpoint.formats.schema import OPERATORS, SETS
 
 INF = np.inf
 MODEL = """\

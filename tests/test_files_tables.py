@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pytest
 
-from commonpoint.files.load import load_array
+from commonpoint.formats.load import load_array
 
 INF = np.inf
 MATRIX = [[1.5, -2.25, 1200.5], [0.125, 3, -4000]]

@@ -56,6 +56,22 @@ def test_the_allocator_is_tuned_for_the_length_of_a_solve(client):
     assert min(*before, *client.run(page_faults).values()) > 2000
 
 
+def test_dask_watches_itself_less_often_for_the_length_of_a_solve(client):
+    def intervals():
+        profilers = client.run(
+            lambda dask_worker: dask_worker.periodic_callbacks["profile"].callback_time
+        )
+        return [
+            *profilers.values(),
+            client.cluster.scheduler.periodic_callbacks["tick"].callback_time,
+        ]
+
+    before, during = intervals(), []
+    solve(lens(), START, callback=lambda _: during.extend(intervals()), client=client, **COUNTED)
+    assert min(during) > 10 * max(before)
+    assert intervals() == before
+
+
 def test_an_interrupt_for_the_whole_group_spares_the_workers(client, capfd):
     workers = pids(client)
 

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from watching import MARKUP, result
 
 from commonpoint import Result, Status
-from commonpoint.files.archive import write_archive
+from commonpoint.storage.archive import write_archive
 
 FULL = result(
     x=np.arange(6.0).reshape(2, 3),

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from commonpoint.errors import MemberError
     from commonpoint.execution.batch.cluster import batch_cluster
     from commonpoint.execution.local_cluster import local_client
-    from commonpoint.files.problems import read_problem
+    from commonpoint.formats.problems import read_problem
     from commonpoint.maps import FixedPoint
     from commonpoint.methods.hybrid import Hybrid
     from commonpoint.monitor.live.site import dashboard
@@ -57,7 +57,7 @@ _HOMES = {
     "dashboard": "monitor.live.site",
     "local_client": "execution.local_cluster",
     "project": "solver",
-    "read_problem": "files.problems",
+    "read_problem": "formats.problems",
     "solve": "solver",
     "speedup": "studies",
 }

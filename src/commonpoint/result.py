@@ -100,14 +100,14 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field to exactly `path`, atomically, as an `.npz` file with no pickle."""
-        from commonpoint.files.results import save_result
+        from commonpoint.storage.results import save_result
 
         save_result(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote. Any other file, or a damaged one, raises a ValueError."""
-        from commonpoint.files.results import load_result
+        from commonpoint.storage.results import load_result
 
         return load_result(path)
 

@@ -25,7 +25,7 @@ from commonpoint.names import Names
 from commonpoint.result import Result, State, Status
 
 if TYPE_CHECKING:
-    from commonpoint.files.checkpoint import Checkpoint
+    from commonpoint.storage.checkpoint import Checkpoint
 
 TICK = 0.05  # the fewest seconds between reports
 GRACE = 0.25  # seconds past the time limit after which a step is cut short

@@ -89,7 +89,7 @@ def solve(
         task.guess = space.inward(spread(finite(guess, "guess"), start.shape, "guess"))
     keeper = None
     if checkpoint is not None:
-        from commonpoint.files.checkpoint import Checkpoint
+        from commonpoint.storage.checkpoint import Checkpoint
 
         keeper = Checkpoint(checkpoint, interval, task, chosen.name)
     max_iter = None if max_iter is None else int(max_iter)

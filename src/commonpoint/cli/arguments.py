@@ -8,7 +8,7 @@ from pathlib import Path
 
 from commonpoint import __version__
 from commonpoint.examples import NAMES
-from commonpoint.files.limit import DEFAULT_MAX_SIZE
+from commonpoint.formats.limit import DEFAULT_MAX_SIZE
 
 _SOLVE_EPILOG = """\
 exit codes:

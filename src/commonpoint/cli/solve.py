@@ -9,15 +9,15 @@ from typing import Any
 from commonpoint.cli.cluster import open_client
 from commonpoint.cli.exits import Exit, complain
 from commonpoint.errors import MemberError
-from commonpoint.files.atomic import check_writable
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import at
-from commonpoint.files.output import as_json, check_output, write_output
-from commonpoint.files.problems import read_question
-from commonpoint.files.question import Arrays
-from commonpoint.files.table import Table
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import at
+from commonpoint.formats.output import as_json, check_output, write_output
+from commonpoint.formats.problems import read_question
+from commonpoint.formats.question import Arrays
+from commonpoint.formats.tables.table import Table
 from commonpoint.result import Result, Status
 from commonpoint.solver import solve
+from commonpoint.storage.atomic import check_writable
 
 _EXITS = {Status.CONVERGED: Exit.CONVERGED, Status.INFEASIBLE: Exit.INFEASIBLE}
 _PLOTS = (".png", ".svg", ".pdf")

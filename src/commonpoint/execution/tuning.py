@@ -11,7 +11,7 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,13 @@ THRESHOLDS = (
     (-1, b"MALLOC_TRIM_THRESHOLD_", 2**17, 2**26),
     (-3, b"MALLOC_MMAP_THRESHOLD_", 2**17, 2**25),
 )
+# Dask's profiler and its clock wake up to a hundred times a second, on the cores that work.
+WATCHES, CALM = ("profile", "tick"), 500.0  # milliseconds
 SWEEP = 30.0  # seconds between looks for solves whose client has died
 
 _solves: set[str] = set()
 _changes = ExitStack()
+_lock = threading.RLock()
 
 
 def process_group() -> tuple[str, int]:
@@ -34,19 +37,32 @@ def process_group() -> tuple[str, int]:
 
 
 def enter(worker: Any, solve: str, client: str, group: tuple[str, int]) -> None:
-    if not _solves:
-        _keep_freed_memory()
-        if group == process_group():
-            _ignore_interrupts()
-    if solve not in _solves:
-        _solves.add(solve)
-        worker.loop.call_later(SWEEP, _sweep, worker, solve, client)
+    with _lock:
+        if not _solves:
+            _keep_freed_memory()
+            if group == process_group():
+                _ignore_interrupts()
+        if solve not in _solves:
+            worker.loop.call_later(SWEEP, _sweep, worker, solve, client)
+        calm([worker], solve)
+
+
+def calm(servers: Iterable[Any], solve: str) -> None:
+    """Slow the watches of these workers, nannies or schedulers, which are in this process."""
+    with _lock:
+        for server in servers:
+            _solves.add(solve)
+            for watch in map(server.periodic_callbacks.get, WATCHES):
+                if watch is not None and watch.callback_time < CALM:
+                    _changes.callback(setattr, watch, "callback_time", watch.callback_time)
+                    watch.callback_time = CALM
 
 
 def leave(solve: str) -> None:
-    _solves.discard(solve)
-    if not _solves:
-        _changes.close()
+    with _lock:
+        _solves.discard(solve)
+        if not _solves:
+            _changes.close()
 
 
 def other_tasks(worker: Any, solve: str) -> list[float]:

@@ -6,7 +6,9 @@ from concurrent import futures as threads
 from contextlib import suppress
 from typing import Any
 
-from commonpoint.execution.tuning import leave, process_group
+from distributed import Nanny, Scheduler
+
+from commonpoint.execution.tuning import calm, leave, process_group
 
 LONG_TASK = 1.0  # seconds after which somebody else's task is expected to last
 GREETING = 2.0  # seconds for new workers to answer; those that do not are tried regardless
@@ -47,6 +49,7 @@ class Visits:
         if workers := [w for w in present if w in self.greeted and w not in self.unfit]:
             with suppress(Exception):
                 self.start(self._run(leave, self.token, workers=workers)).result(GREETING)
+        leave(self.token)
 
     def _review_taken(self) -> None:
         """Give back the threads that have come free. The rounds do not wait for the answer."""
@@ -59,6 +62,9 @@ class Visits:
 
     def _greet(self, workers: set[str]) -> None:
         self.greeted |= workers
+        cluster = self.client.cluster  # a local one has its scheduler and nannies in this process
+        servers = [getattr(cluster, "scheduler", None), *getattr(cluster, "workers", {}).values()]
+        calm([server for server in servers if isinstance(server, Scheduler | Nanny)], self.token)
         for worker, answer in self.other_tasks(workers, GREETING).items():
             if isinstance(answer, str):
                 self.unfit[worker] = f"The worker {worker} {answer}"

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from commonpoint.arrays import Array
-from commonpoint.files.atomic import atomic_write
 from commonpoint.monitor.progress import in_notebook
 from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, RULE, counted
 from commonpoint.result import Result
+from commonpoint.storage.atomic import atomic_write
 
 Target: TypeAlias = str | os.PathLike[str] | None
 

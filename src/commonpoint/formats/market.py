@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from commonpoint.arrays import Array, Matrix
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import quote
-from commonpoint.files.numerals import parse_number
-from commonpoint.files.source import numbered_lines
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import quote
+from commonpoint.formats.source import numbered_lines
+from commonpoint.formats.tables.numerals import parse_number
 
 _BANNER = re.compile(
     r"\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)"

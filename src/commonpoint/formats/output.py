@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from commonpoint.arrays import Array
-from commonpoint.files.atomic import atomic_write, check_writable
-from commonpoint.files.table import Table
+from commonpoint.formats.tables.table import Table
 from commonpoint.result import Result
+from commonpoint.storage.atomic import atomic_write, check_writable
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _SUFFIXES = (*_SEPARATORS, ".npy", ".npz", ".mat", ".json")

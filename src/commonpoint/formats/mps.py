@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from commonpoint.arrays import Array, Matrix
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import at, log
-from commonpoint.files.mps_check import check_mps
-from commonpoint.files.question import Arrays, Question
-from commonpoint.files.sparse import from_compressed_rows
-from commonpoint.files.table import Table
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import at, log
+from commonpoint.formats.mps_check import check_mps
+from commonpoint.formats.question import Arrays, Question
+from commonpoint.formats.sparse import from_compressed_rows
+from commonpoint.formats.tables.table import Table
 from commonpoint.problem import Problem
 from commonpoint.sets import Linear
 

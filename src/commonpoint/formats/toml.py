@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from commonpoint.arrays import Shape
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import at, quote, suggest
-from commonpoint.files.question import Arrays, Question
-from commonpoint.files.rows import Expect
-from commonpoint.files.schema import INEQUALITY, MAP, NEED_CODE, OPERATORS, SETS, Kind, Type
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import at, quote, suggest
+from commonpoint.formats.question import Arrays, Question
+from commonpoint.formats.schema import INEQUALITY, MAP, NEED_CODE, OPERATORS, SETS, Kind, Type
+from commonpoint.formats.tables.rows import Expect
 from commonpoint.operators import Affine
 from commonpoint.problem import Problem
 

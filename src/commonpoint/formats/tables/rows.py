@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Literal, NamedTuple, TypeAlias
 
-from commonpoint.files.messages import quote
-from commonpoint.files.numerals import is_missing, readings
-from commonpoint.files.source import numbered_lines
+from commonpoint.formats.messages import quote
+from commonpoint.formats.source import numbered_lines
+from commonpoint.formats.tables.numerals import is_missing, readings
 
 Expect: TypeAlias = Literal["vector", "matrix"] | None
 

@@ -7,8 +7,8 @@ quietly change the feasible set.
 import re
 from collections.abc import Iterator
 
-from commonpoint.files.messages import quote, suggest
-from commonpoint.files.source import numbered_lines
+from commonpoint.formats.messages import quote, suggest
+from commonpoint.formats.source import numbered_lines
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _CHECKED = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")

@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 
 from commonpoint.arrays import is_sparse
-from commonpoint.files.limit import Limit
-from commonpoint.files.market import read_market
-from commonpoint.files.matlab import read_mat
-from commonpoint.files.messages import at, log
-from commonpoint.files.npy import read_npy, read_npz
-from commonpoint.files.rows import Expect
-from commonpoint.files.source import decode, read_bytes
-from commonpoint.files.table import Table, read_table
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.market import read_market
+from commonpoint.formats.matlab import read_mat
+from commonpoint.formats.messages import at, log
+from commonpoint.formats.npy import read_npy, read_npz
+from commonpoint.formats.source import decode, read_bytes
+from commonpoint.formats.tables.rows import Expect
+from commonpoint.formats.tables.table import Table, read_table
 
 _NAMED = re.compile(r"(.+\.(?:mat|npz)(?:\.gz)?):(.+)", re.IGNORECASE)
 _SPREADSHEET = "a spreadsheet is not read; save the sheet as CSV."

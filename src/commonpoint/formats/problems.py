@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from commonpoint.arrays import Array
-from commonpoint.files.limit import DEFAULT_MAX_SIZE, Limit
-from commonpoint.files.load import suffix_of
-from commonpoint.files.messages import at
-from commonpoint.files.mps import read_mps
-from commonpoint.files.question import Question
-from commonpoint.files.source import decode, read_bytes
-from commonpoint.files.toml import read_toml
+from commonpoint.formats.limit import DEFAULT_MAX_SIZE, Limit
+from commonpoint.formats.load import suffix_of
+from commonpoint.formats.messages import at
+from commonpoint.formats.mps import read_mps
+from commonpoint.formats.question import Question
+from commonpoint.formats.source import decode, read_bytes
+from commonpoint.formats.toml import read_toml
 from commonpoint.problem import Problem
 
 _ARRAY_SUFFIXES = (".csv", ".tsv", ".npy", ".npz", ".mat", ".mtx")

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from commonpoint.arrays import Array, Matrix
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import choose, quote
-from commonpoint.files.sparse import from_compressed_rows
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import choose, quote
+from commonpoint.formats.sparse import from_compressed_rows
 
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, OverflowError)
 

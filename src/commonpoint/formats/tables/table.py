@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import chain, islice
 
 from commonpoint.arrays import Matrix
-from commonpoint.files.layout import TOTAL, Layout, declares_labels, find_layout, is_data
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import quote
-from commonpoint.files.numerals import Numbers, readings
-from commonpoint.files.rows import SAMPLE, Expect, Row, find_separator, split
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import quote
+from commonpoint.formats.tables.layout import TOTAL, Layout, declares_labels, find_layout, is_data
+from commonpoint.formats.tables.numerals import Numbers, readings
+from commonpoint.formats.tables.rows import SAMPLE, Expect, Row, find_separator, split
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from commonpoint.arrays import Array
-from commonpoint.files.archive import read_archive, write_archive
-from commonpoint.files.atomic import check_writable
-from commonpoint.files.fingerprint import Identify
 from commonpoint.history import COLUMNS, History
 from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods.base import Iterate, Task
+from commonpoint.storage.archive import read_archive, write_archive
+from commonpoint.storage.atomic import check_writable
+from commonpoint.storage.fingerprint import Identify
 
 KIND, VERSION = "checkpoint", 1
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from commonpoint.arrays import Shape, finite, is_sparse
-from commonpoint.files.limit import Limit
-from commonpoint.files.load import load_array
-from commonpoint.files.messages import quote
-from commonpoint.files.numerals import parse_number
-from commonpoint.files.rows import Expect
-from commonpoint.files.table import Table
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.load import load_array
+from commonpoint.formats.messages import quote
+from commonpoint.formats.tables.numerals import parse_number
+from commonpoint.formats.tables.rows import Expect
+from commonpoint.formats.tables.table import Table
 from commonpoint.problem import Problem
 
 

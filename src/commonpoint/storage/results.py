@@ -3,8 +3,8 @@
 import os
 from dataclasses import fields
 
-from commonpoint.files.archive import read_archive, write_archive
 from commonpoint.result import Result, Status
+from commonpoint.storage.archive import read_archive, write_archive
 
 # A field with a default can be added without a new version: readers skip what they do not know.
 _KIND, _VERSION = "result", 1

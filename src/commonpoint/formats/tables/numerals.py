@@ -7,7 +7,7 @@ from array import array
 import numpy as np
 
 from commonpoint.arrays import Array
-from commonpoint.files.messages import quote
+from commonpoint.formats.messages import quote
 
 # Not Unicode's own normalisation, which would turn 10² into 102.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(

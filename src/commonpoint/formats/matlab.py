@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpoint.arrays import Matrix
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import choose, suggest
-from commonpoint.files.sparse import from_compressed_rows
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import choose, suggest
+from commonpoint.formats.sparse import from_compressed_rows
 
 _DTYPES = {
     1: "i1",

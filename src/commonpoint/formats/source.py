@@ -8,8 +8,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from commonpoint.files.limit import Limit
-from commonpoint.files.messages import suggest
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import suggest
 
 _MARKS = [  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

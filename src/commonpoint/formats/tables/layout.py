@@ -8,9 +8,9 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from commonpoint.files.messages import quote
-from commonpoint.files.numerals import is_missing, readings, resembles_number
-from commonpoint.files.rows import Row, counts
+from commonpoint.formats.messages import quote
+from commonpoint.formats.tables.numerals import is_missing, readings, resembles_number
+from commonpoint.formats.tables.rows import Row, counts
 
 TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 _LABEL_HEADINGS = {"name", "label", "id", "index", "unnamed: 0"}

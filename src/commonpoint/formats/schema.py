@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 from commonpoint import operators, sets
-from commonpoint.files.rows import Expect
+from commonpoint.formats.tables.rows import Expect
 from commonpoint.maps import FixedPoint
 from commonpoint.problem import VI
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from commonpoint.files.atomic import atomic_write
+from commonpoint.storage.atomic import atomic_write
 
 _HEADER = "commonpoint.json"
 

@@ -1,1 +1,0 @@
-"""Reading arrays and problems from files, and writing results safely."""

@@ -1,0 +1,1 @@
+"""Users' files: tables, arrays, models and problem files."""

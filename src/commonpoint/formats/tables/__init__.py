@@ -1,0 +1,1 @@
+"""Tables of numbers as text, with whatever title, header and labels they have."""

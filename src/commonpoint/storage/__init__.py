@@ -1,0 +1,1 @@
+"""Our own files: checkpoints and saved results."""
