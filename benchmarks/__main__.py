@@ -10,6 +10,7 @@ SECTIONS = {
     "peers": "beside other solvers, to the same error",
     "polyhedra": "Netlib's feasible sets, regressions and a table",
     "equilibria": "saddle points, quadratic programmes, games and traffic",
+    "sets": "products, preimages and weighted correlations",
     "losses": "small problems, and any feasible point",
     "paper": "the published method: its loop, and the methods before it",
     "growth": "time and memory as the data grow",

@@ -95,14 +95,28 @@ def for_balls(centers: Array, radii: Array, x0: Array) -> dict[str, Solver]:
     }
 
 
-def for_correlation(X: Array) -> dict[str, Solver]:
+def for_split_feasibility(A: Array, center: Array, radius: float, x0: Array) -> Solver:
+    """Clarabel, on the box [−1, 1]^d with ‖Ax − center‖ ≤ radius."""
+    size, one = len(x0), sparse.eye(len(x0), format="csc")
+    G = sparse.vstack([one, -one, sparse.csc_matrix((1, size)), sparse.csc_matrix(A)], format="csc")
+    h = np.concatenate([np.ones(2 * size), [radius], center])
+    cones = [clarabel.NonnegativeConeT(2 * size), clarabel.SecondOrderConeT(len(A) + 1)]
+    return _clarabel(one, -x0, G, h, cones)
+
+
+def for_correlation(
+    X: Array, weights: Array | None = None, floor: float = 0.0
+) -> dict[str, Solver]:
     n = len(X)
     i, j = np.triu_indices(n)
     scale = np.where(i == j, 1, np.sqrt(2))
     P = sparse.eye(len(i), format="csc")
     G = sparse.vstack([P.tocsr()[i == j], -P], format="csc")
-    h = np.concatenate([np.ones(n), np.zeros(len(i))])
-    packed = _scs(P, -scale * X[i, j], G, h, {"z": n, "s": [n]})["SCS"]
+    h = np.concatenate([np.ones(n), -floor * (i == j)])
+    w = np.ones(len(i)) if weights is None else weights[i, j]
+    packed = _scs(sparse.diags(w, format="csc"), -w * scale * X[i, j], G, h, {"z": n, "s": [n]})[
+        "SCS"
+    ]
 
     def with_scs(tol: float) -> Array:
         Y = np.empty((n, n))

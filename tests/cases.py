@@ -74,12 +74,12 @@ def planted_answer(x0, U, solution):
     return x.value
 
 
-def clarabel(objective, constraints):
+def clarabel(objective, constraints, **settings):
     """The status of Clarabel's minimisation, at tight tolerances."""
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12, **settings)
     return problem.status
 
 

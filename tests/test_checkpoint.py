@@ -17,11 +17,11 @@ import dask.array as da
 import numpy as np
 import pytest
 from clusters import METHODS, QUIET, START, TIP, Disc, lens, mixed
-from commonpoint.files import checkpoint
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from commonpoint import VI, FixedPoint, Lazy, MemberError, Problem, operators, project, sets, solve
+from commonpoint.storage import checkpoint
 from commonpoint.storage.archive import read_archive, write_archive
 
 DATA = Path(__file__).parent / "data"

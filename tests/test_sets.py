@@ -6,6 +6,7 @@ import pytest
 from cases import clarabel
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from commonpoint import sets
 
@@ -39,6 +40,32 @@ TABLE = {
     ),
     "cone": (lambda s: sets.SecondOrderCone(), 4, lambda x, r: [cp.norm(x[1:]) <= x[0]]),
     "psd": (lambda s: sets.PSDCone(), (3, 3), lambda x, r: [x == x.T, x >> 0]),
+    "floor": (lambda s: sets.PSDCone(s / 2), (3, 3), lambda x, r: [x == x.T, x >> np.eye(3) / 2]),
+    "preimage of a ball": (
+        lambda s: sets.Preimage(A[:3], sets.Ball(s * W[:3], s)),
+        4,
+        lambda x, r: [cp.norm(A[:3] @ x - W[:3]) <= 1],
+    ),
+    "preimage of a cone": (
+        lambda s: sets.Preimage(sparse.csr_array(A[:3]), sets.SecondOrderCone()),
+        4,
+        lambda x, r: [cp.norm(A[1:3] @ x) <= A[0] @ x],
+    ),
+    "preimage of a box": (
+        lambda s: sets.Preimage(aslinearoperator(A), sets.Box(-s, 2 * s)),
+        4,
+        lambda x, r: [A @ x >= -1, A @ x <= 2],
+    ),
+    "preimage of an l1 ball": (
+        lambda s: sets.Preimage(A, sets.L1Ball(s)),
+        4,
+        lambda x, r: [cp.norm1(A @ x) <= 1],
+    ),
+    "many discs": (
+        lambda s: sets.Product([sets.Ball(s * center, s) for center in A[:4, :1]]),
+        4,
+        lambda x, r: [cp.abs(r @ (x - A[:4, 0])) <= 1],
+    ),
     "diagonal": (lambda s: sets.UnitDiagonal(), (3, 3), lambda x, r: [cp.diag(x) == 1]),
     "product": (
         lambda s: sets.Product(sets.Box([0], s), (sets.Simplex(s), 3)),
@@ -65,14 +92,19 @@ TABLE = {
     ),
 }
 every_set = pytest.mark.parametrize("name", TABLE)
-both_norms = pytest.mark.parametrize("weighted", [False, True], ids=["plain", "weighted"])
+both_norms = pytest.mark.parametrize(
+    ("name", "weighted"),
+    [(name, weighted) for name in TABLE for weighted in ("", "weighted")]
+    + [(name, "entrywise") for name in ("psd", "floor")],
+)
 
 
 def weights_for(shape, weighted):
+    if weighted == "entrywise":
+        return np.array([[1, 9, 2], [9, 3, 30], [1, 30, 5.0]])
     return (W if shape == 4 else MATRIX_W) if weighted else None
 
 
-@every_set
 @both_norms
 @pytest.mark.parametrize("scale", [1e-8, 1e-3, 1, 1e3, 1e8])
 def test_a_projection_meets_its_definition(name, weighted, scale):
@@ -88,11 +120,14 @@ def test_a_projection_meets_its_definition(name, weighted, scale):
         assert p.shape == x.shape
         assert_allclose(convex.project(p, weights), p, rtol=0, atol=1e-12 * size)
         assert max(np.sum(w * (x - p) * (y - p)) for y in nearest) <= 1e-11 * size**2
-        if not weighted or name not in ("ball", "balls"):  # whose radius the weights change
+        if not weighted or name not in (
+            "ball",
+            "balls",
+            "many discs",
+        ):  # whose radius the weights change
             assert convex.contains(p)
 
 
-@every_set
 @both_norms
 def test_a_projection_agrees_with_clarabel(name, weighted):
     make, shape, constraints = TABLE[name]
@@ -100,7 +135,9 @@ def test_a_projection_agrees_with_clarabel(name, weighted):
     root = np.ones(shape) if weights is None else np.sqrt(weights)
     for start in 3 * np.random.default_rng(2).normal(size=(3, *np.atleast_1d(shape))):
         x = cp.Variable(shape)
-        clarabel(cp.sum_squares(cp.multiply(root, x - start)), constraints(x, np.diag(root)))
+        distance = cp.sum_squares(cp.multiply(root, x - start))
+        # Short steps keep it central, and so accurate on a curved boundary.
+        clarabel(distance, constraints(x, np.diag(root)), max_step_fraction=0.7)
         assert_allclose(make(1.0).project(start, weights), x.value, atol=2e-5)
 
 
@@ -174,7 +211,15 @@ def test_contains_says_no():
         (lambda: sets.Product(3), "factor 0"),
         (lambda: sets.Product(sets.Simplex(), sets.Simplex()).project([1, 2, 3]), "do not fit"),
         (lambda: sets.PSDCone().project([1, 2]), "square matrix"),
-        (lambda: sets.PSDCone().project(np.eye(2), [[1, 2], [2, 1]]), "can honour only"),
+        (lambda: sets.PSDCone([1, 2]), "floor must be one number"),
+        (lambda: sets.Preimage(A, sets.Box([0, 0], 1)), "A has 7 rows but"),
+        (lambda: sets.Preimage(A, np.ones(7)), "set must be a set"),
+        (lambda: sets.Preimage([[1, np.nan]], sets.Box()), r"A\[0, 1\] is nan"),
+        (lambda: sets.Preimage(A, sets.Ball(0, 1)).project([1, 2]), r"A has shape \(7, 4\)"),
+        (lambda: sets.Box().project([1, 2], [1, 0]), "move freely, solve Problem"),
+        (lambda: sets.Box().project([1, 2], [[2, 1], [1, 2]]), r"Affine\(W, -W @ x0\)"),
+        (lambda: sets.Box().project([1, 2], [[2, -1], [-1, 2]]), r"Affine\(W, -W @ x0\)"),
+        (lambda: sets.Box().project([1j, 2]), r"z.view\(float\)"),
         (lambda: sets.Ball([0, 0], 1).project([1, 2, 3]), r"center has shape \(2,\)"),
         (lambda: sets.Linear([[1], [-1]], upper=-1).project([0]), "no common point"),
     ],

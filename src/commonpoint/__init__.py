@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from commonpoint import ports
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -61,6 +63,15 @@ _HOMES = {
     "solve": "solver",
     "speedup": "studies",
 }
+
+
+def _inner_projection(*arguments: Any) -> Any:
+    from commonpoint.nested import InnerProjection
+
+    return InnerProjection(*arguments)
+
+
+ports.inner_projection = _inner_projection
 
 
 def __getattr__(name: str) -> Any:

@@ -100,6 +100,11 @@ def real(value: Any, name: str) -> Array:
             return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is not a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{name} must hold real numbers, not complex ones. State the problem in their two "
+            "parts: z.view(float) lays those side by side, and x.view(complex) joins them again."
+        )
     raise TypeError(f"{name} must hold real numbers, not {value!r:.60}.")
 
 
@@ -160,6 +165,35 @@ def spread(array: Array, shape: Shape, name: str) -> Array:
         return np.broadcast_to(array, shape).ravel()
     except ValueError:
         raise ValueError(f"{name} has shape {array.shape} but the point has {shape}.") from None
+
+
+FULL_WEIGHTS = (
+    "To minimise (x − x0)ᵀW(x − x0) for a full matrix W, solve "
+    "Problem(vis=[VI(operators.Affine(W, -W @ x0), sets)])"
+)
+
+
+def positive_weights(weights: Any) -> Array:
+    w = finite(weights, "weights")
+    why = "a weight must be positive"
+    if w.ndim == 2 and w.shape[0] == w.shape[1] and (w.diagonal() > 0).all():
+        why += f", and there is one for each entry. {FULL_WEIGHTS}"
+    if w.min(initial=1.0) == 0:
+        why += (
+            ". To let an entry move freely, solve "
+            "Problem(vis=[VI(lambda x: weights * (x - x0), sets)])"
+        )
+    require(w > 0, w, "weights", why)
+    return w
+
+
+def spread_weights(weights: Array, shape: Shape) -> Array:
+    if weights.shape == (size := math.prod(shape), size) and size > 1:
+        raise ValueError(
+            f"weights has shape {weights.shape} but the point has {shape}; there is one weight "
+            f"for each entry. {FULL_WEIGHTS}."
+        )
+    return spread(weights, shape, "weights")
 
 
 def function(value: Any, name: str) -> Any:

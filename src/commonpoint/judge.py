@@ -14,7 +14,7 @@ from commonpoint.errors import InnerStall
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Iterate, Method, Task, concluding
 from commonpoint.methods.cuts import CuttingPlanes
-from commonpoint.methods.measure import Explained, Forces, Residual
+from commonpoint.methods.measure import Explained, Forces, Residual, Shortfall
 from commonpoint.methods.newton import Newton, newton_seconds
 from commonpoint.methods.path import Path
 
@@ -55,6 +55,8 @@ class Judge:
             return None
         iterate = measured(task, iterate)
         excess = iterate.worst.residual / (threshold or 1e-300)
+        if excess <= 1 and any(card.exacting for card in task.executor.cards):
+            excess = task.executor.round(Shortfall(task.space.outward(x).reshape(task.space.shape)))
         if excess <= 1:
             evidence, excess = self._examined(iterate, evidence, claimed)
         if excess <= 1:

@@ -1,12 +1,13 @@
 """Fixed-point constraints."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from commonpoint.arrays import Array, function, number
+from commonpoint.labels import Alignable, Frame, aligned
 
 
-class FixedPoint:
+class FixedPoint(Alignable):
     """The constraint S(x) = x, for a κ-strict pseudocontraction S:
 
         ‖Sx − Sy‖² ≤ ‖x − y‖² + κ‖(x − Sx) − (y − Sy)‖².
@@ -32,3 +33,6 @@ class FixedPoint:
             raise ValueError(f"kappa is {self.kappa}; it must be below 1.")
         self.k = k if k is None else function(k, "k")
         self.power = power if power is None else function(power, "power")
+
+    def _aligned(self, frame: Frame) -> Self:
+        return self._with(map=aligned(self.map, frame))

@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from commonpoint.labels import is_default, text
+from commonpoint.merging import Absorbed, MergedBox
 from commonpoint.problem import Lazy, Problem
 from commonpoint.sets import Balls, Box, Linear
 
@@ -12,6 +16,7 @@ class Names:
     def __init__(self, problem: Problem) -> None:
         self.members = (*problem.sets, *problem.vis, *problem.maps)
         self.sets, self.vis = len(problem.sets), len(problem.vis)
+        self.axes, self.shape = problem._axes, problem._shape
 
     def of(self, ref: tuple[int, int]) -> str:
         index, row = ref
@@ -22,13 +27,34 @@ class Names:
         if index >= self.sets:
             return f"vis[{index - self.sets}]"
         member = self.members[index]
-        name = f"sets[{index}] ({type(member).__name__})"
+        if isinstance(member, MergedBox):
+            return next(iter(self.all([ref])), f"sets[{index}] (Box)")
+        return self._of_set(index, row)
+
+    def all(self, refs: Iterable[tuple[int, int]]) -> tuple[str, ...]:
+        names = []
+        for index, row in sorted(refs):
+            if index >= 0 and isinstance(box := self.members[index], MergedBox):
+                names += [self._of_set(owner, row) for owner in box.owners_of(row)]
+            else:
+                names.append(self.of((index, row)))
+        return tuple(dict.fromkeys(names))
+
+    def _of_set(self, index: int, row: int) -> str:
+        member = self.members[index]
+        kind = Box if isinstance(member, MergedBox | Absorbed) else type(member)
+        name = f"sets[{index}] ({kind.__name__})"
         if row < 0:
             return name
         if isinstance(member, Linear) and member.names is not None:
             return member.names[row]
-        word = {Balls: "ball", Box: "entry", Linear: "row", Lazy: "row"}.get(type(member))
-        return f"{name} {word} {row}" if word else name
+        if isinstance(member, Balls) and member._names is not None:
+            return member._names[row]
+        word = {Balls: "ball", Box: "entry", Linear: "row", Lazy: "row"}.get(kind)
+        return f"{name} {word} {self._entry(row) if kind is Box else row}" if word else name
 
-    def all(self, refs: Iterable[tuple[int, int]]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.of(ref) for ref in sorted(refs)))
+    def _entry(self, entry: int) -> str:
+        if all(map(is_default, self.axes)):
+            return str(entry)
+        places = zip(self.axes, np.unravel_index(entry, self.shape), strict=True)
+        return text(tuple(int(i) if axis is None else axis[i] for axis, i in places))

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from commonpoint.arrays import Array, Matrix, Shape, finite, is_dask, is_sparse, real
+from commonpoint.labels import Alignable, Frame, Labelled, aligned, axes_of, paired
 from commonpoint.problem import Lazy, as_operator
 
 __all__ = ["Affine", "Sum"]
 
 
-class Affine:
+class Affine(Alignable):
     """x ↦ Mx + q, on the flattened point.
 
     M is dense, sparse, a SciPy `LinearOperator`, or a Dask array whose row chunks stay on the
@@ -36,8 +37,18 @@ class Affine:
         self.q = finite(q, "q").ravel()
         if self.q.size not in (1, size):
             raise ValueError(f"q has {self.q.size} entries but M has {size} rows.")
+        self.M, order = paired(self.M, M, "M")
+        self._tag("square", M=order.axes)
+        own = next(
+            (axis for axis in axes_of(q) if axis is not None and len(axis) == self.q.size), None
+        )
+        if order.shares(own):  # from now on it moves with M's rows
+            self.q = order.arranged(self.q, Labelled(self.q, (own,)), "q")
+        self._tag("rows", q=order.axes if order.shares(own) else (own,))
 
     def __call__(self, x: Any) -> Array:
+        if self._tags and (axes := axes_of(x)):
+            return self._aligned(Frame(np.shape(x), axes, "x"))(real(x, "x"))
         x = real(x, "x")
         self._check(x.shape)
         return (np.asarray(self.M @ x.ravel()) + self.q).reshape(x.shape)
@@ -77,7 +88,7 @@ class Affine:
             return None
 
 
-class Sum:
+class Sum(Alignable):
     """x ↦ Σ term(x). On a cluster, the terms are shared among the workers.
 
     A term is a function, an `Affine`, or a `Lazy` that returns one. Only the sum need be monotone.
@@ -96,6 +107,9 @@ class Sum:
     def __call__(self, x: Any) -> Array:
         x = real(x, "x")
         return sum((real(term(x.copy()), "a term's value") for term in self._loaded), 0 * x)
+
+    def _aligned(self, frame: Frame) -> Self:
+        return self._with(terms=[aligned(term, frame) for term in self.terms])
 
     @cached_property
     def _loaded(self) -> list[Callable[[Array], Any]]:

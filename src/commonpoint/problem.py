@@ -1,15 +1,18 @@
 """What is asked."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
-from commonpoint.arrays import Array, finite, function, number, require
+from commonpoint.arrays import Array, Shape, function, number, positive_weights
+from commonpoint.errors import MemberError
+from commonpoint.labels import Alignable, Axes, Frame, Tag, aligned, axes_of
 from commonpoint.maps import FixedPoint
 from commonpoint.sets.base import ConvexSet
 from commonpoint.sets.intersection import Family, as_one_set
 
 
-class VI:
+class VI(Alignable):
     """The variational inequality: find x in K with ⟨A(x), y − x⟩ ≥ 0 for every y in K.
 
     Args:
@@ -34,8 +37,11 @@ class VI:
         self._stated = given  # for the names of its multipliers
         self.lipschitz = None if lipschitz is None else number(lipschitz, "lipschitz", 0)
 
+    def _aligned(self, frame: Frame) -> Self:
+        return self._with(operator=aligned(self.operator, frame), set=self.set._aligned(frame))
 
-class Lazy:
+
+class Lazy(Alignable):
     """A member that `loader(*args, **kwargs)` builds where it is used, never on the client.
 
     The loader returns one set, family, `VI` or `FixedPoint`, as the list it stands in
@@ -43,16 +49,22 @@ class Lazy:
     must give the same member each time.
     """
 
+    _frame: Frame | None = None  # to align what it loads
+
     def __init__(self, loader: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         self.loader = function(loader, "loader")
         self.args = args
         self.kwargs = kwargs
 
+    def _aligned(self, frame: Frame) -> Self:
+        return self._with(_frame=frame)
+
     def _load(self) -> Any:
         try:
-            return self.loader(*self.args, **self.kwargs)
+            member = self.loader(*self.args, **self.kwargs)
         except Exception as error:
             raise ValueError(f"the loader raised {type(error).__name__}: {error}") from error
+        return member if self._frame is None else aligned(member, self._frame.fork())
 
 
 def as_operator(value: Any, name: str) -> Any:
@@ -80,9 +92,35 @@ class Problem:
         self.sets = _members(sets, "sets")
         self.vis = _members(vis, "vis")
         self.maps = _members(maps, "maps")
-        self.weights = None if weights is None else finite(weights, "weights")
+        self.weights = None if weights is None else positive_weights(weights)
+        self._weights_tag = Tag("point", axes_of(weights))
+        self._axes: Axes = ()  # the point's labels, once the members are aligned with them
+        self._shape: Shape = ()
+
+    def _aligned(self, shape: Shape, axes: Axes) -> tuple["Problem", Frame]:
+        """The same problem, with all its labelled arrays in the order of the start."""
+        frame = Frame(shape, axes or self._axes * (self._shape == shape))
+        twin = copy(self)
         if self.weights is not None:
-            require(self.weights > 0, self.weights, "weights", "a weight must be positive")
+            twin.weights, twin._weights_tag = frame.arrange(
+                self.weights, self._weights_tag, "weights"
+            )
+        twin._align_members(frame)
+        if len(shape) == 2 and frame.axes and not axes:  # a later member may have brought them
+            twin._align_members(frame)
+        twin._axes, twin._shape = frame.axes, shape
+        return twin, frame
+
+    def _align_members(self, frame: Frame) -> None:
+        for group in KINDS:
+            members = list(getattr(self, group))
+            for i, member in enumerate(members):
+                try:
+                    members[i] = member._aligned(frame)
+                except ValueError as error:
+                    kind = f" ({type(member).__name__})" * (group == "sets")
+                    raise MemberError(f"{group}[{i}]{kind}: {error}") from None
+            setattr(self, group, tuple(members))
 
     def __repr__(self) -> str:
         return f"<Problem: {self._summary()}>"

@@ -1,41 +1,19 @@
-"""What a solve returns, and what a callback sees on the way."""
+"""What a solve returns."""
 
-import math
 import os
-from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from commonpoint.arrays import Array
+from commonpoint.monitor.summary import as_html, as_text
+from commonpoint.record import Record, State, Status
+from commonpoint.storage.results import load_record, save_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-class Status(StrEnum):
-    """Why a run ended."""
-
-    CONVERGED = "converged"
-    INFEASIBLE = "infeasible"
-    STALLED = "stalled"
-    MAX_ITER = "max_iter"
-    TIME_LIMIT = "time_limit"
-    INTERRUPTED = "interrupted"
+__all__ = ["Result", "State", "Status"]
 
 
-@dataclass(frozen=True)
-class State:
-    """The point after `nit` updates. `residual` is the method's running estimate."""
-
-    x: Array
-    nit: int
-    residual: float
-    distance: float
-    method: str
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
+class Result(Record):
     """The outcome of a solve.
 
     Attributes:
@@ -64,59 +42,34 @@ class Result:
             solution. NaN if there is none.
     """
 
-    x: Array
-    status: Status
-    message: str
-    nit: int
-    residual: float
-    distance: float
-    method: str
-    history: dict[str, Array] = field(default_factory=dict)
-    time: float = 0.0
-    rounds: int = 0
-    evaluations: int = 0
-    conflict: tuple[str, ...] = ()
-    radius: float | None = None
-    workers: int = 0
-    serial_time: float | None = None
-    parallel_time: float | None = None
-    speedup_note: str = ""
-    multipliers: dict[str, Array] = field(default_factory=dict)
-    error: float = math.nan
-
-    @property
-    def success(self) -> bool:
-        """Whether the status is `converged`."""
-        return self.status is Status.CONVERGED
-
-    @property
-    def speedup(self) -> float | None:
-        """The measured T_s / T_p, or None without a cluster."""
-        if self.serial_time is None or not self.parallel_time:
-            return None
-        return self.serial_time / self.parallel_time
-
-    # The modules below import this one, and Matplotlib is slow to load: hence the late imports.
+    def to_pandas(self) -> Any:
+        """`x` as a Series or a DataFrame, with the start's labels, or else those of the data."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas.") from None
+        if self.x.ndim > 2:
+            raise ValueError(f"x has {self.x.ndim} dimensions, and pandas holds at most two.")
+        axes = [pandas.Index(a) if isinstance(a, tuple) else a for a in self._labels]
+        if self.x.ndim == 2:
+            return pandas.DataFrame(self.x.copy(), *axes)
+        return pandas.Series(self.x.flatten(), *axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field to exactly `path`, atomically, as an `.npz` file with no pickle."""
-        from commonpoint.storage.results import save_result
-
-        save_result(self, path)
+        save_record(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote. Any other file, or a damaged one, raises a ValueError."""
-        from commonpoint.storage.results import load_result
-
-        return load_result(path)
+        return load_record(path, Result)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the residual and the distance from the start against the iteration.
 
         With a `path`, also save the figure in the format that its suffix names.
         """
-        from commonpoint.monitor.plots import plot_result
+        from commonpoint.monitor.plots import plot_result  # Matplotlib is slow to load
 
         return plot_result(self, path)
 
@@ -127,11 +80,7 @@ class Result:
         )
 
     def __str__(self) -> str:
-        from commonpoint.monitor.summary import as_text
-
         return as_text(self)
 
     def _repr_html_(self) -> str:
-        from commonpoint.monitor.summary import as_html
-
         return as_html(self)

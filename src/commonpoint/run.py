@@ -75,7 +75,7 @@ class Run:
         try:
             self.task.executor.open(self.audience.waiting)
             if self.checkpoint is not None:
-                self.checkpoint.verify()
+                self.checkpoint.verify(self.task)
             self.reachable = True
             with deadline.within(self.time_limit + GRACE - (perf_counter() - self.began)):
                 return self._attempts()
@@ -293,6 +293,7 @@ class Run:
             history=self.history.columns(),
             time=perf_counter() - self.began,
             rounds=executor.rounds + executor.term_rounds,
+            _labels=self.task.problem._axes,
             evaluations=executor.evaluations(),
             **self.evidence,
             **({} if executor.stopwatch is None else executor.stopwatch.summary()),

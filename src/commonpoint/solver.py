@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 from commonpoint.arrays import finite, function, number, require, spread
 from commonpoint.execution.executor import Executor, InProcess
 from commonpoint.execution.interrupts import interruptible
+from commonpoint.labels import axes_of
+from commonpoint.merging import merge_boxes
 from commonpoint.methods import method_for
 from commonpoint.methods.base import Method, Task
 from commonpoint.monitor.audience import Audience
@@ -43,7 +45,7 @@ def solve(
 
     Args:
         problem: The sets, inequalities and maps.
-        x0: The start, of any shape.
+        x0: The start, of any shape. If it is a pandas object, labelled data is aligned with it.
         method: "auto", "cuts", "dual", "newton", "path", "hybrid", or a `Hybrid`.
         nearest: If false, any solution will do.
         tol: Converged means that the residual is within tol of the problem's scale, and that the
@@ -77,7 +79,17 @@ def solve(
     interval = _seconds(checkpoint_interval, "checkpoint_interval")
     if callback is not None:
         function(callback, "callback")
+    problem, frame = problem._aligned(start.shape, axes_of(x0))
+    title = f"{problem._summary()}; {start.size:,} unknown{'s' * (start.size > 1)}"
     space = Space(start.shape, problem.weights)
+    keeper = None
+    if checkpoint is not None:
+        from commonpoint.storage.checkpoint import Checkpoint
+
+        keeper = Checkpoint(checkpoint, interval, space, start, chosen.name, bool(nearest))
+    # The paper's method takes each set by itself, and so did the run behind an older checkpoint.
+    if chosen.name != "hybrid" and (keeper is None or keeper.meta["merged"]):
+        problem = merge_boxes(problem, start.shape)
 
     executor: Executor = InProcess(problem, space)
     if client is not None:
@@ -86,14 +98,9 @@ def solve(
         executor = OnCluster(problem, space, client, patience, time_limit)
     task = Task(space.inward(start.flatten()), tol, problem, space, executor, bool(nearest))
     if guess is not None:
-        task.guess = space.inward(spread(finite(guess, "guess"), start.shape, "guess"))
-    keeper = None
-    if checkpoint is not None:
-        from commonpoint.storage.checkpoint import Checkpoint
-
-        keeper = Checkpoint(checkpoint, interval, task, chosen.name)
+        near = frame.point(finite(guess, "guess"), guess, "guess")
+        task.guess = space.inward(spread(near, start.shape, "guess"))
     max_iter = None if max_iter is None else int(max_iter)
-    title = f"{problem._summary()}; {space.size:,} unknown{'s' * (space.size > 1)}"
     audience = Audience(
         title, client=client, dashboard=dashboard, progress=progress, max_iter=max_iter
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from commonpoint.arrays import Array, Shape, spread
+from commonpoint.arrays import Array, Shape, spread_weights
 
 
 class Space:
@@ -14,7 +14,7 @@ class Space:
     def __init__(self, shape: Shape, weights: Array | None) -> None:
         self.shape = shape
         self.size = math.prod(shape)
-        self.weights = None if weights is None else spread(weights, shape, "weights")
+        self.weights = None if weights is None else spread_weights(weights, shape)
         self.root = None if self.weights is None else np.sqrt(self.weights)
 
     def inward(self, x: Array) -> Array:

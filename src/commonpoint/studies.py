@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from commonpoint.arrays import Array, finite, spread
+from commonpoint.labels import axes_of
 from commonpoint.monitor.style import counted, duration
 from commonpoint.monitor.table import Table
 from commonpoint.problem import Problem
@@ -99,9 +100,12 @@ def compare(
         **options: Passed to every `solve`. Give `time_limit` or `max_iter` to bound slow methods.
     """
     _forbid(options, "compare", method="list it in `methods`", checkpoint=_SHARED_CHECKPOINT)
+    shape = finite(x0, "x0").shape
+    if isinstance(problem, Problem):  # or else `solve` will say so
+        problem, frame = problem._aligned(shape, axes_of(x0))
     if reference is not None:
-        shape = finite(x0, "x0").shape
-        reference = spread(finite(reference, "reference"), shape, "reference").reshape(shape)
+        reference = frame.point(finite(reference, "reference"), reference, "reference")
+        reference = spread(reference, shape, "reference").reshape(shape)
     results: dict[str, Result] = {}
     refusals: dict[str, ValueError] = {}
     for label, method in _labelled(methods).items():

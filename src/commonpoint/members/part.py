@@ -39,6 +39,7 @@ class Card(NamedTuple):
     priced: bool = False  # it is a `Box` or part of a `Linear`, so users get its multipliers
     nested: bool = False  # projecting onto its set takes a solve
     structure: Structure = ""  # what Newton's method has to work with; "" unless K is a polyhedron
+    exacting: bool = False  # its set asks more of an answer than a small residual
 
 
 class Worst(NamedTuple):

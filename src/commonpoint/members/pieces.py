@@ -9,21 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from commonpoint.arrays import Indices, Matrix, computed, is_dask, spread
+from commonpoint.arrays import Indices, Matrix, computed, is_dask, spread, stack_rows
 from commonpoint.errors import Blame
 from commonpoint.maps import FixedPoint
 from commonpoint.members.balls import BallRows
 from commonpoint.members.family import Numbering
 from commonpoint.members.fixed import Map
 from commonpoint.members.inequality import Inequality
+from commonpoint.members.mapped import Mapped
 from commonpoint.members.part import Resident
 from commonpoint.members.rows import Rows
 from commonpoint.members.single import Level, Projected
 from commonpoint.members.terms import MatrixRows, SummedOperator, Term, Terms, add
+from commonpoint.merging import Absorbed
 from commonpoint.names import Names
 from commonpoint.operators import Affine, Sum, load_term
 from commonpoint.problem import VI, Lazy, Problem, check_kind
-from commonpoint.sets import Ball, Balls, Box, Halfspace, Hyperplane, Linear, Sublevel
+from commonpoint.sets import (
+    Ball,
+    Balls,
+    Box,
+    Halfspace,
+    Hyperplane,
+    Linear,
+    Preimage,
+    PSDCone,
+    Sublevel,
+)
 from commonpoint.sets.ball import checked_balls
 from commonpoint.sets.intersection import Family
 from commonpoint.sets.linear import checked_rows
@@ -147,7 +159,32 @@ def _build(piece: Piece, space: Space, terms: Terms | None) -> Resident:
         return Inequality(piece.member, space)
     if isinstance(member, FixedPoint):
         return Map(member, space)
+    if isinstance(member, Preimage):
+        return _build_preimage(member, space, numbering)
+    easier = (
+        member._easier_weights(space.shape, space.weights) if isinstance(member, PSDCone) else None
+    )
+    if easier is not None:
+        image = Projected(member, Space(space.shape, easier))
+        return Mapped(member, np.sqrt(easier), image, space)
     return Level(member, space) if isinstance(member, Sublevel) else Projected(member, space)
+
+
+def _build_preimage(member: Preimage, space: Space, numbering: Numbering) -> Resident:
+    """That of a polyhedron is its rows."""
+    slabs = member._slabs(space.shape)
+    if slabs and all(block.A.shape[1] <= space.size for block in slabs):
+        matrices, lower, upper = zip(*slabs, strict=True)
+        rows = Rows(
+            stack_rows(matrices, space.size),
+            np.concatenate(lower),
+            np.concatenate(upper),
+            space,
+            numbering,
+        )
+        rows.priced = False
+        return rows
+    return Mapped(member, member.A, Projected(member.set, Space(member._image, None)), space)
 
 
 def _build_term(piece: Piece, space: Space) -> Term | MatrixRows:
@@ -191,7 +228,7 @@ def _whole_pieces(problem: Problem, space: Space) -> Iterator[Piece]:
             elif type(member) in (Halfspace, Hyperplane):
                 a = spread(member.a, space.shape, "a")
                 batches[Linear].append((index, a, *member._limits()))
-            else:
+            elif type(member) is not Absorbed:
                 yield _piece(member, index, name)
     for family, batch in batches.items():
         if batch:

@@ -26,6 +26,7 @@ class Rows(FamilyPart):
         self.sparse = is_sparse(A)
         self.A = A if self.sparse else A.reshape(len(A), space.size)
         self.space, self.numbering = space, numbering
+        self.priced = numbering.members is None
         self.lower, self.upper = lower, upper
         self.two_sided = bool(lower.max() > -np.inf)
         lengths = self._lengths()
@@ -48,7 +49,7 @@ class Rows(FamilyPart):
                 numbers=self.A.size,
                 duals=count,
                 first=self.numbering.first,
-                priced=self.numbering.members is None,
+                priced=self.priced,
             )
         )
 

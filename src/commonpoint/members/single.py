@@ -44,7 +44,7 @@ class Projected(SetPart):
         self.sides = convex._rows(space.shape)
 
     def card(self) -> Card:
-        card = super().card()._replace(duals=self.space.size)
+        card = super().card()._replace(duals=self.space.size, exacting=self.given._exacting)
         if self.sides is None:
             return card._replace(structure="function" if isinstance(self.project, Witness) else "")
         A = self.sides[0]

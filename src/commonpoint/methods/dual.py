@@ -124,7 +124,7 @@ class _Accelerator:
         self.count = count
         memory = min(6, max(2, 20_000_000 // y.size))
         self.anderson: Anderson | None = Anderson(y.size, memory)
-        self.patience = Patience(8)
+        self.patience = Patience(25)
         self.restart(y)
 
     def restart(self, y: Array) -> Array:

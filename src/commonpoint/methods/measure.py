@@ -140,6 +140,16 @@ class _Largest(Query[float]):
 
 
 @dataclass
+class Shortfall(_Largest):
+    """The most by which x misses what any exacting set asks beyond a small residual."""
+
+    x: Array  # in the user's coordinates and shape
+
+    def ask(self, part: Part, own: None) -> float:
+        return part.given._shortfall(self.x) if part.card().exacting else 0.0
+
+
+@dataclass
 class Precision(_Largest):
     """The coarsest precision of the dtypes that the user's functions have returned."""
 

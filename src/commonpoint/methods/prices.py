@@ -9,6 +9,7 @@ from commonpoint.execution.executor import ByPart
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.rows import Rows
 from commonpoint.members.single import Projected
+from commonpoint.merging import share_out
 from commonpoint.methods.base import Prices, Task
 
 
@@ -31,6 +32,7 @@ def of_sets(task: Task, prices: Prices) -> dict[str, Array]:
         np.add.at(found[card.member], own[card.key][0], scaled[card.key])
         if card.kind == "set":
             found[card.member] = found[card.member].reshape(task.space.shape)
+    found = share_out(task.problem, found, task.space.shape)
     return {f"sets[{member}]": values for member, values in found.items()}
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from commonpoint.monitor.events import Listener, Tick
 from commonpoint.monitor.progress import ProgressBar, in_notebook
-from commonpoint.result import Result
+from commonpoint.record import Record
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -56,7 +56,7 @@ class Audience:
             with suppress(OSError, ValueError):
                 print(line, file=sys.stderr, flush=True)
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Record | None) -> None:
         """Tell everyone that the run has ended; with no result, by an exception."""
         listeners, self._listeners = self._listeners, {}
         for name, listener in listeners.items():

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from commonpoint.result import Result
+from commonpoint.record import Record
 
 
 @dataclass(frozen=True)
@@ -42,5 +42,5 @@ class Listener(Protocol):
     def waiting(self, reason: str) -> None:
         """The run waits for workers; with no reason, it has stopped waiting."""
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Record | None) -> None:
         """The run has ended; with no result, by an exception."""

@@ -16,13 +16,13 @@ from matplotlib.ticker import MaxNLocator
 from commonpoint.arrays import Array
 from commonpoint.monitor.progress import in_notebook
 from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, RULE, counted
-from commonpoint.result import Result
+from commonpoint.record import Record
 from commonpoint.storage.atomic import atomic_write
 
 Target: TypeAlias = str | os.PathLike[str] | None
 
 
-def plot_result(result: Result, path: Target) -> Figure:
+def plot_result(result: Record, path: Target) -> Figure:
     figure, left, right = _two_panels(path)
     history = _history(result)
     _residuals(left, history["nit"], history["residual"], BLUE, _floor([history["residual"]]))
@@ -36,7 +36,7 @@ def plot_result(result: Result, path: Target) -> Figure:
     return _saved(figure, path)
 
 
-def plot_comparison(results: Mapping[str, Result], path: Target) -> Figure:
+def plot_comparison(results: Mapping[str, Record], path: Target) -> Figure:
     figure, left, right = _two_panels(path)
     histories = [_history(result) for result in results.values()]
     floor = _floor([history["residual"] for history in histories])
@@ -100,7 +100,7 @@ def _two_panels(path: Target) -> tuple[Figure, Axes, Axes]:
     return figure, left, right
 
 
-def _history(result: Result) -> Mapping[str, Array]:
+def _history(result: Record) -> Mapping[str, Array]:
     """The run's history, or its last point if it has none."""
     if len(result.history.get("nit", ())):
         return result.history

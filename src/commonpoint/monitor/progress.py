@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from commonpoint.monitor.events import Tick
-from commonpoint.result import Result
+from commonpoint.record import Record
 
 _DELAY = 1.0  # seconds; a quicker solve shows nothing unless asked
 _FORMAT = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
@@ -41,7 +41,7 @@ class ProgressBar:
         if reason and self._bar is not None:
             self._bar.set_description_str("waiting for workers")
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Record | None) -> None:
         if result is not None and (self._bar is not None or not self._delay):
             self._show(
                 f"{result.method}: {result.status} at iteration {result.nit:,}, "

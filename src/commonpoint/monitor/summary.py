@@ -7,12 +7,12 @@ import numpy as np
 
 from commonpoint.arrays import Array
 from commonpoint.monitor.style import badge, counted, duration, printable, verbatim
-from commonpoint.result import Result, Status
+from commonpoint.record import Record, Status
 
 _MOST_NAMES = 10
 
 
-def as_text(result: Result) -> str:
+def as_text(result: Record) -> str:
     facts = {"status": str(result.status), "message": result.message, **_facts(result)}
     width = max(map(len, facts))
     facts = {name: printable(value) for name, value in facts.items()}
@@ -21,7 +21,7 @@ def as_text(result: Result) -> str:
     return "\n".join(f"{name:<{width}}  {value}" for name, value in facts.items())
 
 
-def as_html(result: Result) -> str:
+def as_html(result: Record) -> str:
     rows = "".join(
         f'<tr><th style="text-align:left">{name}</th>'
         f'<td style="text-align:left">{escape(value)}</td></tr>'
@@ -31,7 +31,7 @@ def as_html(result: Result) -> str:
     return verbatim(f'<p style="white-space:pre-wrap">{verdict}</p><table>{rows}</table>')
 
 
-def _facts(result: Result) -> dict[str, str]:
+def _facts(result: Record) -> dict[str, str]:
     """What is worth saying of this run. A field that does not apply is left out."""
     work = [counted(result.nit, "iteration"), counted(result.rounds, "round")]
     if result.evaluations:

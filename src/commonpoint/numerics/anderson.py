@@ -25,21 +25,26 @@ class Anderson:
         if not (size := norm(change)):
             return
         k = self.count if self.count < len(self.moves) else 0
-        new_move, new_change, left = move, change, size
-        for _ in range(2):
+        new_move, new_change, left = self.moves[k], self.changes[k], size
+        new_move[:], new_change[:] = move, change
+        for _ in range(2 if k else 0):
             shares = self.changes[:k] @ new_change
-            new_change = new_change - shares @ self.changes[:k]
-            new_move = new_move - shares @ self.moves[:k]
+            new_change -= shares @ self.changes[:k]
+            new_move -= shares @ self.moves[:k]
             before, left = left, norm(new_change)
             if left > before / 100:
                 break
         if left <= 1e-9 * size:  # nothing new but a contradiction: the newest secant wins
-            k, new_move, new_change, left = 0, move, change, size
-        self.moves[k], self.changes[k] = new_move / left, new_change / left
+            k, left = 0, size
+            self.moves[0], self.changes[0] = move, change
+        self.moves[k] /= left
+        self.changes[k] /= left
         self.count = k + 1
 
     def step(self, g: Array, damping: float) -> tuple[Array, float]:
         """The step, and the size of the part of g that the secants do not explain."""
         shares = self.changes[: self.count] @ g
         rest = g - shares @ self.changes[: self.count]
-        return -(shares @ self.moves[: self.count]) - damping * rest, norm(rest)
+        step = -shares @ self.moves[: self.count]
+        step -= rest if damping == 1 else damping * rest
+        return step, norm(rest)

@@ -6,6 +6,7 @@ from commonpoint.sets.cones import PSDCone, SecondOrderCone
 from commonpoint.sets.custom import Custom, Sublevel
 from commonpoint.sets.ellipsoid import Ellipsoid
 from commonpoint.sets.linear import Halfspace, Hyperplane, Linear
+from commonpoint.sets.preimage import Preimage
 from commonpoint.sets.product import Product
 from commonpoint.sets.simplex import L1Ball, Simplex
 
@@ -20,6 +21,7 @@ __all__ = [
     "L1Ball",
     "Linear",
     "PSDCone",
+    "Preimage",
     "Product",
     "SecondOrderCone",
     "Simplex",

@@ -16,6 +16,7 @@ from commonpoint.arrays import (
     require,
     spread,
 )
+from commonpoint.labels import axes_of
 from commonpoint.sets.base import ConvexSet, Projector
 from commonpoint.sets.intersection import Family
 
@@ -26,6 +27,7 @@ class Ball(ConvexSet):
     def __init__(self, center: Any, radius: float) -> None:
         self.center = finite(center, "center")
         self.radius = number(radius, "radius", 0)
+        self._tag("point", center=axes_of(center))
 
     def _shape(self) -> Shape | None:
         return self.center.shape or None
@@ -49,7 +51,9 @@ class Balls(Family):
         self.centers: Matrix = centers if is_dask(centers) else real(centers, "centers")
         if self.centers.ndim < 2:
             raise ValueError(f"centers has shape {self.centers.shape}; it needs a row a ball.")
-        self.radii = self._per_row(radii, "radii")
+        order = self._label("centers", centers)
+        self.radii = self._per_row(radii, "radii", order)
+        self._names = self._names_in(order)
         if not any(map(is_dask, self._arrays())):
             checked_balls(self._arrays(), 0)
 

@@ -2,43 +2,49 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from commonpoint.arrays import (
     Array,
+    Indices,
     Matrix,
     Shape,
     Slabs,
     finite,
     is_sparse,
     norm,
-    require,
+    positive_weights,
     shifted,
-    spread,
+    spread_weights,
 )
+from commonpoint.labels import Alignable, Frame, axes_of
 
 Projector = Callable[[Array], Array]
 
 
-class ConvexSet(ABC):
+class ConvexSet(Alignable, ABC):
     """A closed convex set. A new one needs only `_projector`."""
 
     _cheap = False  # projecting costs one pass over the point, so the client may do it
+    _exacting = False  # an answer must pass `_shortfall` too
 
     def project(self, x: Any, weights: Any = None) -> Array:
         """The point of the set nearest to `x`, in the norm that `weights` gives."""
-        x = finite(x, "x")
+        point = finite(x, "x")
+        frame = Frame(point.shape, axes_of(x), "x")
         if weights is not None:
-            weights = spread(finite(weights, "weights"), x.shape, "weights")
-            require(weights > 0, weights, "weights", "a weight must be positive")
-        return self._projector(x.shape, weights)(x.flatten()).reshape(x.shape)
+            weights = frame.point(positive_weights(weights), weights, "weights")
+            weights = spread_weights(weights, point.shape)
+        project = self._aligned(frame)._projector(point.shape, weights)
+        return project(point.flatten()).reshape(point.shape)
 
     def contains(self, x: Any, tol: float = 1e-9) -> bool:
         """Whether `x` is within `tol`·max(1, ‖x‖) of the set."""
-        x = finite(x, "x")
-        return bool(self._distance(x) <= tol * max(1.0, norm(x.ravel())))
+        point = finite(x, "x")
+        distance = self._aligned(Frame(point.shape, axes_of(x), "x"))._distance(point)
+        return bool(distance <= tol * max(1.0, norm(point.ravel())))
 
     def _distance(self, x: Array) -> float:
         return norm((x - self.project(x)).ravel())
@@ -71,8 +77,25 @@ class ConvexSet(ABC):
         """The shape of a point, if the set's data fix it."""
         return None
 
+    def _shortfall(self, x: Array) -> float:
+        """Above 1 if `x`, however near, would defeat the set's purpose. See `_exacting`."""
+        return 0.0
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
+
+
+class SquareSet(ConvexSet):
+    """A set of square matrices. Labels may list their columns in another order than their rows."""
+
+    _pairing: Indices | None = None  # the column that goes with each row
+
+    def _aligned(self, frame: Frame) -> Self:
+        return self._with(_pairing=frame.pairing()) if frame.axes else self
+
+    def _columns(self, shape: Shape) -> Indices:
+        n = side(shape)
+        return np.arange(n) if self._pairing is None else self._pairing
 
 
 def joined(pieces: Iterable[tuple[list[Slabs] | None, slice]], size: int) -> list[Slabs] | None:

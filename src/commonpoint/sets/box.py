@@ -1,12 +1,13 @@
 """Sets that bound each entry by itself. Weights do not change their projections."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import Array, Matrix, Shape, bounds, spread
-from commonpoint.sets.base import ConvexSet, Projector, side
+from commonpoint.arrays import Array, Indices, Matrix, Shape, bounds, spread
+from commonpoint.labels import Frame, axes_of
+from commonpoint.sets.base import ConvexSet, Projector, SquareSet
 
 
 class Box(ConvexSet):
@@ -15,7 +16,19 @@ class Box(ConvexSet):
     _cheap = True
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
-        self.lower, self.upper = bounds(lower, upper)
+        self._tag("point", lower=axes_of(lower), upper=axes_of(upper))
+        if not self._tags:
+            self.lower, self.upper = bounds(lower, upper)
+            return
+        self.lower, self.upper = bounds(lower, None)[0], bounds(None, upper)[1]
+        # Beside labelled bounds, plain ones are in the order of the point, which is not known yet.
+        if len(self._tags) == 2 or 1 in (self.lower.size, self.upper.size):
+            self._aligned(Frame(max(self.lower.shape, self.upper.shape, key=len)))
+
+    def _aligned(self, frame: Frame) -> Self:
+        if (box := super()._aligned(frame)) is not self:
+            bounds(box.lower, box.upper)
+        return box
 
     def _shape(self) -> Shape | None:
         return np.broadcast_shapes(self.lower.shape, self.upper.shape) or None
@@ -29,13 +42,13 @@ class Box(ConvexSet):
         return sparse.eye_array(lower.size, format="csr"), lower, upper
 
 
-class UnitDiagonal(ConvexSet):
+class UnitDiagonal(SquareSet):
     """Square matrices with ones on the diagonal."""
 
     _cheap = True
 
     def _projector(self, shape: Shape, w: Array | None) -> Projector:
-        diagonal = slice(None, None, side(shape) + 1)
+        diagonal = self._diagonal(shape)
 
         def project(x: Array) -> Array:
             x = x.copy()
@@ -45,6 +58,10 @@ class UnitDiagonal(ConvexSet):
         return project
 
     def _rows(self, shape: Shape) -> tuple[Matrix, Array, Array]:
-        n = side(shape)
-        ones, i = np.ones(n), np.arange(n)
-        return sparse.csr_array((ones, (i, i * (n + 1))), shape=(n, n * n)), ones, ones
+        n = len(diagonal := self._diagonal(shape))
+        ones = np.ones(n)
+        return sparse.csr_array((ones, (np.arange(n), diagonal)), shape=(n, n * n)), ones, ones
+
+    def _diagonal(self, shape: Shape) -> Indices:
+        columns = self._columns(shape)
+        return len(columns) * np.arange(len(columns)) + columns

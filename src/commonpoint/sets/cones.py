@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, Shape, norm
-from commonpoint.sets.base import ConvexSet, Projector, side
+from commonpoint import ports
+from commonpoint.arrays import EPS, Array, Shape, norm, number
+from commonpoint.sets.base import ConvexSet, Projector, SquareSet
 
 
 class SecondOrderCone(ConvexSet):
@@ -48,22 +49,61 @@ def _weighted(t: float, y: Array, ratio: Array) -> Array:
     return h * np.append(1.0, pull / (ratio * h + (h - t)))
 
 
-class PSDCone(ConvexSet):
-    """Symmetric positive semidefinite matrices. Weights must have the form w[i, j] = d[i]·d[j]."""
+class PSDCone(SquareSet):
+    """Symmetric matrices with no eigenvalue below `floor`.
+
+    Weights of the form w[i, j] = d[i]·d[j] leave a formula for the projection. Others do not.
+    """
+
+    floor = 0.0  # not stored while it is 0, or checkpoints made without it would not be recognised
+
+    def __init__(self, floor: float = 0.0) -> None:
+        if floor := number(floor, "floor"):
+            self.floor, self._exacting = floor, floor > 0
+
+    def _shortfall(self, x: Array) -> float:
+        """A floor is there to keep the matrix positive definite, so half of it must remain."""
+        X = x[:, self._columns(x.shape)]
+        values = np.linalg.eigvalsh(X + X.T) / 2
+        rounding = 4 * len(X) * EPS * np.abs(values).max()
+        return (self.floor - values[0]) / max(self.floor / 2, rounding)
+
+    def _easier_weights(self, shape: Shape, w: Array | None) -> Array | None:
+        """The nearest of the form d[i]·d[j], by their logarithms; None if `w` has that form."""
+        if w is None:
+            return None
+        columns = self._columns(shape)
+        logs = np.log(w).reshape(shape)[:, columns]
+        halves = (logs.mean(axis=0) + logs.mean(axis=1) - logs.mean()) / 2
+        fitted = np.empty(shape)
+        fitted[:, columns] = np.exp(halves[:, None] + halves)
+        return None if np.allclose(fitted.ravel(), w, rtol=1e-12, atol=0) else fitted.ravel()
 
     def _projector(self, shape: Shape, w: Array | None) -> Projector:
-        n = side(shape)
-        root: Array | float = 1.0
-        if w is not None:
-            d = np.sqrt(w[:: n + 1])
-            if not np.allclose(np.outer(d, d).ravel(), w, rtol=1e-12, atol=0):
-                raise ValueError("PSDCone can honour only weights of the form w[i, j] = d[i]·d[j].")
-            root = np.sqrt(np.outer(d, d))
+        columns, floor = self._columns(shape), self.floor
+        if self._easier_weights(shape, w) is not None:
+            return ports.inner_projection([self], shape, w)
+        n = len(columns)
+        d = np.ones(n) if w is None else np.sqrt(w.reshape(n, n)[np.arange(n), columns])
+        root = 1.0 if w is None else np.sqrt(np.outer(d, d))
+        half_root = root / 2
 
         def project(x: Array) -> Array:
             X = x.reshape(n, n)
-            values, vectors = np.linalg.eigh((X + X.T) * (root / 2))
-            half = vectors[:, values > 0] * np.sqrt(values[values > 0])
-            return (half @ half.T / root).ravel()
+            X = X + X.T
+            X *= half_root
+            X.flat[:: n + 1] -= floor * d
+            values, vectors = np.linalg.eigh(X)
+            first = np.searchsorted(values, 0, "right")
+            half = vectors[:, first:] * np.sqrt(values[first:])
+            X = half @ half.T
+            X /= root
+            X.flat[:: n + 1] += floor
+            return X.ravel()
 
-        return project
+        if self._pairing is None:
+            return project
+        there, back = (
+            np.arange(n * n).reshape(n, n)[:, c].ravel() for c in (columns, np.argsort(columns))
+        )
+        return lambda x: project(x[there])[back]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from commonpoint.arrays import EPS, Array, Shape, finite, norm, spread
+from commonpoint.labels import axes_of, paired
 from commonpoint.sets.base import ConvexSet, Projector, ones_if_none
 
 
@@ -13,9 +14,10 @@ class Ellipsoid(ConvexSet):
     """{x : (x − center)ᵀQ(x − center) ≤ 1}, for Q symmetric positive semidefinite."""
 
     def __init__(self, Q: Any, center: Any = 0.0) -> None:
-        Q = np.atleast_2d(finite(Q, "Q"))
+        given, Q = Q, np.atleast_2d(finite(Q, "Q"))
         if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
             raise ValueError(f"Q has shape {Q.shape}; it must be square.")
+        Q, order = paired(Q, given, "Q")
         rounding = 1e-7 * np.abs(Q).max()  # allows for a Q made in single precision
         if np.abs(Q - Q.T).max() > rounding:
             raise ValueError("Q must be symmetric.")
@@ -23,6 +25,8 @@ class Ellipsoid(ConvexSet):
         if (least := np.linalg.eigvalsh(self.Q)[0]) < -1e-5 * rounding:
             raise ValueError(f"Q has the eigenvalue {least:.3g}; it must be positive semidefinite.")
         self.center = finite(center, "center")
+        self._tag("square", Q=order.axes)
+        self._tag("point", center=axes_of(center))
 
     def _shape(self) -> Shape | None:
         return self.center.shape or self.Q.shape[:1]

@@ -3,11 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from commonpoint import ports
 from commonpoint.arrays import Array, Matrix, Shape, Slabs, is_dask, real
+from commonpoint.labels import Frame, Order, axes_of, names_in
 from commonpoint.sets.base import ConvexSet, Projector, joined
 from commonpoint.sets.box import Box
 
@@ -19,14 +21,10 @@ class Implicit(ConvexSet):
         return [self]
 
     def _projector(self, shape: Shape, w: Array | None) -> Projector:
-        from commonpoint.nested import InnerProjection  # the solver is built on the sets
-
-        return InnerProjection(self._members(), shape, w)
+        return ports.inner_projection(self._members(), shape, w)
 
     def _distance(self, x: Array) -> float:
-        from commonpoint.nested import InnerProjection
-
-        return InnerProjection(self._members(), x.shape, None).violation(x.ravel())
+        return ports.inner_projection(self._members(), x.shape, None).violation(x.ravel())
 
 
 class Intersection(Implicit):
@@ -37,6 +35,9 @@ class Intersection(Implicit):
 
     def _members(self) -> list[ConvexSet]:
         return self.members
+
+    def _aligned(self, frame: Frame) -> Self:
+        return self._with(members=[member._aligned(frame) for member in self.members])
 
     def _slabs(self, shape: Shape) -> list[Slabs] | None:
         pieces = ((member._slabs(shape), slice(None)) for member in self.members)
@@ -53,10 +54,23 @@ class Family(Implicit):
     def _arrays(self) -> tuple[Matrix, ...]:
         """The matrix, then the vectors, in the constructor's order."""
 
-    def _per_row(self, value: Any, name: str) -> Matrix:
+    def _label(self, name: str, matrix: object) -> Order:
+        """Note the labels of the matrix's columns, and give the order of its rows."""
+        rows, columns = (None, None, *axes_of(matrix))[-2:]
+        self._tag("rows", **{name: (columns,)})
+        order = Order()
+        order.places(rows, name)
+        return order
+
+    def _names_in(self, order: Order) -> list[str] | None:
+        """One labelled bound may stand for all the rows, and then names none."""
+        names = names_in(order.labels)
+        return names if names and len(names) == len(self) else None
+
+    def _per_row(self, value: Any, name: str, order: Order) -> Matrix:
         if np.isnan(self.__len__()):
             raise ValueError("the number of rows is unknown; call compute_chunk_sizes() first.")
-        array = value if is_dask(value) else real(value, name)
+        array = value if is_dask(value) else order.arranged(real(value, name), value, name)
         if array.shape not in ((), (1,), (len(self),), (len(self), 1)):
             raise ValueError(f"{name} has shape {array.shape} but there are {len(self)} rows.")
         return np.broadcast_to(array.ravel(), (len(self),))

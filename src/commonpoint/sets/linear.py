@@ -21,6 +21,7 @@ from commonpoint.arrays import (
     real,
     spread,
 )
+from commonpoint.labels import axes_of, is_default
 from commonpoint.sets.base import ConvexSet, Projector, ones_if_none
 from commonpoint.sets.intersection import Family
 
@@ -31,6 +32,7 @@ class Halfspace(ConvexSet):
     def __init__(self, a: Any, b: float) -> None:
         self.a = finite(a, "a")
         self.b = number(b, "b")
+        self._tag("point", a=axes_of(a))
 
     def _limits(self) -> tuple[float, float]:
         return -np.inf, self.b
@@ -38,16 +40,19 @@ class Halfspace(ConvexSet):
     def _shape(self) -> Shape | None:
         return self.a.shape or None
 
-    def _projector(self, shape: Shape, w: Array | None) -> Projector:
+    def _scaled(self, shape: Shape) -> tuple[Array, float, float]:
+        """a and its limits, rescaled so that a·a can neither overflow nor underflow."""
         a = spread(self.a, shape, "a")
         lower, upper = self._limits()
-        largest = float(np.abs(a).max())
-        if not largest:
-            if not lower <= 0 <= upper:
-                raise ValueError(f"the set is empty: a is zero and b is {self.b}.")
+        if not a.any() and not lower <= 0 <= upper:
+            raise ValueError(f"the set is empty: a is zero and b is {self.b}.")
+        largest = float(np.abs(a).max()) or 1.0
+        return a / largest, lower / largest, upper / largest
+
+    def _projector(self, shape: Shape, w: Array | None) -> Projector:
+        a, lower, upper = self._scaled(shape)
+        if not a.any():
             return lambda x: x
-        # Rescaled so that a·a can neither overflow nor underflow.
-        a, lower, upper = a / largest, lower / largest, upper / largest
         direction = a / ones_if_none(w, shape)
         direction /= a @ direction
 
@@ -74,7 +79,8 @@ class Hyperplane(Halfspace):
 class Linear(Family):
     """The rows lower ≤ Ax ≤ upper, on the flattened point. NumPy, SciPy sparse or Dask arrays.
 
-    `names`, one a row, are used in messages. The entries of A are checked when a solve first
+    `names`, one a row and by default its label, are used in messages.
+    The entries of A are checked when a solve first
     reads them, which saves a pass over the data.
     """
 
@@ -86,14 +92,18 @@ class Linear(Family):
             raise ValueError(f"A has shape {A.shape}; it needs a row a constraint.")
         if lower is None and upper is None:
             raise ValueError("Linear needs lower, upper or both.")
-        lower = self._per_row(-np.inf if lower is None else lower, "lower")
-        upper = self._per_row(np.inf if upper is None else upper, "upper")
-        if not is_dask(lower) and not is_dask(upper):
-            bounds(lower, upper)
-        self.lower, self.upper = lower, upper
+        order = self._label("A", A)
         self.names = None if names is None else [str(name) for name in names]
         if self.names is not None and len(self.names) != len(self):
             raise ValueError(f"there are {len(self.names)} names for {len(self)} rows.")
+        if self.names is not None and is_default(order.labels):
+            order.places(tuple(self.names), "names")
+        lower = self._per_row(-np.inf if lower is None else lower, "lower", order)
+        upper = self._per_row(np.inf if upper is None else upper, "upper", order)
+        if not is_dask(lower) and not is_dask(upper):
+            bounds(lower, upper)
+        self.lower, self.upper = lower, upper
+        self.names = self.names or self._names_in(order)
 
     def _arrays(self) -> tuple[Matrix, ...]:
         return self.A, self.lower, self.upper

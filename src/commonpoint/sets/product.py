@@ -2,12 +2,40 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from commonpoint.arrays import Array, Matrix, Shape, Slabs, stack_rows
+from commonpoint.arrays import Array, Indices, Matrix, Shape, Slabs, stack_rows
+from commonpoint.labels import Frame, Order, names_in
 from commonpoint.sets.base import ConvexSet, Projector, joined
+from commonpoint.sets.bulk import RECIPES, rows_of, stacked
+
+MANY = 4  # like factors from which they are projected onto together
+
+
+class _Group(NamedTuple):
+    """Factors of one class and shape."""
+
+    factors: list[ConvexSet]
+    shape: Shape
+    where: Indices | slice  # their entries in the point, one after another
+    data: list[Array] | None  # stacked, if they are projected onto together
+
+    def projector(self, w: Array | None) -> Projector:
+        """Of those entries."""
+        count, recipe = len(self.factors), RECIPES.get(type(self.factors[0]))
+        W, data = None if w is None else w[self.where].reshape(count, -1), self.data
+        if recipe and data is not None and (recipe.weighted or W is None):
+            return lambda x: recipe.project(x.reshape(count, -1), W, *data).ravel()
+        each = [
+            factor._projector(self.shape, None if W is None else W[i])
+            for i, factor in enumerate(self.factors)
+        ]
+        return lambda x: np.concatenate(
+            [f(row) for f, row in zip(each, x.reshape(count, -1), strict=True)]
+        )
 
 
 class Product(ConvexSet):
@@ -34,6 +62,24 @@ class Product(ConvexSet):
                     self.shapes.append(tuple(np.atleast_1d(size).tolist()))
                 case _:
                     raise TypeError(f"factor {i} must be a set, or a set and a positive size.")
+        self._labelled = any(f._tags or getattr(f, "_labelled", False) for f in self.factors)
+        self._groups: dict[Shape, list[_Group]] = {}  # by the shape of the point
+
+    def _aligned(self, frame: Frame) -> Self:
+        if not self._labelled:
+            return self
+        factors, whole = [], frame.flat
+        names = names_in(whole.labels)
+        for i, (factor, own, where) in enumerate(self._stretches(frame.shape)):
+            stretch = Frame(own, (names and tuple(names[where]),) * (len(own) == 1), "its stretch")
+            if own == frame.shape[1:]:  # a row of a matrix
+                stretch.orders = frame.orders[1:]
+            try:
+                factors.append(factor._aligned(stretch))
+                _check_stretch(stretch.flat, whole)
+            except ValueError as error:
+                raise ValueError(f"factor {i}: {error}") from None
+        return self._with(factors=factors, _groups={})
 
     def _shape(self) -> Shape | None:
         if None in self.shapes:
@@ -41,22 +87,60 @@ class Product(ConvexSet):
         return (sum(math.prod(shape) for shape in self.shapes if shape),)
 
     def _projector(self, shape: Shape, w: Array | None) -> Projector:
-        pieces = [
-            (where, factor._projector(own, None if w is None else w[where]))
-            for factor, own, where in self._stretches(shape)
-        ]
-        return lambda x: np.concatenate([project(x[where]) for where, project in pieces])
+        if shape not in self._groups:
+            self._groups[shape] = list(self._grouped(shape))
+        pieces = [(group.where, group.projector(w)) for group in self._groups[shape]]
+        if len(pieces) == 1:
+            return pieces[0][1]
+
+        def project(x: Array) -> Array:
+            nearest = np.empty(x.size)
+            for where, project_group in pieces:
+                nearest[where] = project_group(x[where])
+            return nearest
+
+        return project
 
     def _rows(self, shape: Shape) -> tuple[Matrix, Array, Array] | None:
         size = math.prod(shape)
-        if any(factor._rows(own) is None for factor, own, _ in self._stretches(shape)):
+        if any(run[0]._rows(own) is None for run, own, _ in self._runs(shape)):
             return None
-        matrices, lower, upper = zip(*self._slabs(shape) or (), strict=True)
+        slabs = self._slabs(shape)
+        if slabs is None or any(block.A.shape[1] > size for block in slabs):
+            return None
+        matrices, lower, upper = zip(*slabs, strict=True)
         return stack_rows(matrices, size), np.concatenate(lower), np.concatenate(upper)
 
     def _slabs(self, shape: Shape) -> list[Slabs] | None:
-        pieces = ((factor._slabs(own), where) for factor, own, where in self._stretches(shape))
-        return joined(pieces, math.prod(shape))
+        def pieces() -> Iterator[tuple[list[Slabs] | None, slice]]:
+            for run, own, start in self._runs(shape):
+                size = math.prod(own)
+                if len(run) >= MANY and (rows := rows_of(run, own)) is not None:
+                    yield [rows], slice(start, start + size * len(run))
+                    continue
+                for factor in run:
+                    yield factor._slabs(own), slice(start, start := start + size)
+
+        return joined(pieces(), math.prod(shape))
+
+    def _runs(self, shape: Shape) -> Iterator[tuple[list[ConvexSet], Shape, int]]:
+        """Like factors that follow one another, their shape, and where they begin."""
+        for (_, own), run in groupby(self._stretches(shape), lambda s: (type(s[0]), s[1])):
+            factors, _, stretches = zip(*run, strict=True)
+            yield list(factors), own, stretches[0].start
+
+    def _grouped(self, shape: Shape) -> Iterator[_Group]:
+        like: dict[tuple[type, Shape], list[tuple[ConvexSet, int]]] = {}
+        for factor, own, where in self._stretches(shape):
+            like.setdefault((type(factor), own), []).append((factor, where.start))
+        for (kind, own), listed in like.items():
+            factors, starts = map(list, zip(*listed, strict=True))
+            entries = np.add.outer(starts, np.arange(math.prod(own))).ravel()
+            adjacent = entries[-1] - entries[0] + 1 == len(entries)
+            data = stacked(factors, own) if kind in RECIPES and len(factors) >= MANY else None
+            yield _Group(
+                factors, own, slice(entries[0], entries[-1] + 1) if adjacent else entries, data
+            )
 
     def _stretches(self, shape: Shape) -> Iterator[tuple[ConvexSet, Shape, slice]]:
         start = 0
@@ -73,6 +157,16 @@ class Product(ConvexSet):
             )
         rest = shape[1:] if shape[1:] and math.prod(shape[1:]) == share else (share,)
         return [own or rest for own in self.shapes]
+
+
+def _check_stretch(stretch: Order, whole: Order) -> None:
+    """Labels from elsewhere in the point would otherwise count as having none in common."""
+    for name, axis in stretch.known[1:]:
+        if whole.shares(axis):
+            raise ValueError(
+                f"the labels of {name}, such as {axis[0]!r}, belong to another stretch of the "
+                "point. List the point's entries in the order of the factors."
+            )
 
 
 def _is_shape(size: Any) -> bool:

@@ -19,7 +19,7 @@ class Simplex(ConvexSet):
 
     def _projector(self, shape: Shape, w: Array | None) -> Projector:
         weights = ones_if_none(w, shape)
-        return lambda x: _threshold(x, weights, self.total)
+        return lambda x: threshold(x, weights, self.total)
 
     def _rows(self, shape: Shape) -> tuple[Matrix, Array, Array]:
         n = math.prod(shape)
@@ -42,7 +42,7 @@ class L1Ball(ConvexSet):
             size = np.abs(x)
             if size.sum() <= self.radius:
                 return x
-            return np.sign(x) * _threshold(size, weights, self.radius)
+            return np.sign(x) * threshold(size, weights, self.radius)
 
         return project
 
@@ -54,11 +54,13 @@ class L1Ball(ConvexSet):
         return [Slabs(A, np.full(2 * n + 1, -np.inf), np.append(np.zeros(2 * n), self.radius))]
 
 
-def _threshold(x: Array, w: Array, total: float) -> Array:
-    """max(x − t/w, 0), for the t that makes it sum to `total`."""
+def threshold(x: Array, w: Array, total: float | Array) -> Array:
+    """max(x − t/w, 0), for the t that makes it sum to `total`; of a matrix, row by row."""
     # Shift by the largest entry first: at 1e8 the cumulative sum would swallow the total.
     keys = w * x
-    keys -= keys.max()
+    keys -= keys.max(axis=-1, keepdims=True)
     order = np.argsort(-keys)
-    levels = (np.cumsum((keys / w)[order]) - total) / np.cumsum(1 / w[order])
-    return np.maximum(keys - levels.max(), 0) / w
+    if x.ndim > 1:  # places in the flattened matrix
+        order += x.shape[1] * np.arange(len(x))[:, None]
+    levels = ((keys / w).take(order).cumsum(-1) - total) / (1 / w.take(order)).cumsum(-1)
+    return np.maximum(keys - levels.max(axis=-1, keepdims=True), 0) / w

@@ -12,6 +12,7 @@ from commonpoint.arrays import Array
 from commonpoint.history import COLUMNS, History
 from commonpoint.members.part import NOBODY, Worst
 from commonpoint.methods.base import Iterate, Task
+from commonpoint.space import Space
 from commonpoint.storage.archive import read_archive, write_archive
 from commonpoint.storage.atomic import check_writable
 from commonpoint.storage.fingerprint import Identify
@@ -23,16 +24,23 @@ class Checkpoint:
     """One file. It is never written until it is known to be absent, or to be this run's own."""
 
     def __init__(
-        self, path: str | os.PathLike[str], interval: float, task: Task, method: str
+        self,
+        path: str | os.PathLike[str],
+        interval: float,
+        space: Space,
+        x0: Array,
+        method: str,
+        nearest: bool,
     ) -> None:
         check_writable(path)
-        self.path, self.interval, self.task = os.fspath(path), interval, task
-        weights = np.ones(1) if task.space.weights is None else task.space.weights
-        start = np.concatenate([task.space.shape, task.x0, weights]).astype("<f8")
+        self.path, self.interval = os.fspath(path), interval
+        weights = np.ones(1) if space.weights is None else space.weights
+        start = np.concatenate([space.shape, space.inward(x0.ravel()), weights]).astype("<f8")
         self.meta: dict[str, Any] = {
             "start": hashlib.sha256(start.tobytes()).hexdigest(),
             "method": method,
-            "nearest": task.nearest,
+            "nearest": nearest,
+            "merged": True,  # many boxes count as one
         }
         self.values: Array | None = None  # the functions' part of the fingerprint
         self.stored: tuple[int, History, Iterate] | None = None
@@ -40,15 +48,15 @@ class Checkpoint:
         if os.path.exists(path):
             self._read()
 
-    def verify(self) -> None:
+    def verify(self, task: Task) -> None:
         """Take the problem's fingerprint, and refuse a file that has another."""
-        digest, by_member = self.task.executor.round(Identify(self.task.x0))
+        digest, by_member = task.executor.round(Identify(task.x0))
         values = np.array([v for _, listed in sorted(by_member.items()) for v in listed])
         values = values.reshape(-1, 2)
         if self.stored is not None:
             same = digest == self.stored_digest and values.shape == self.stored_values.shape
             # Another machine may round differently, and a value near 0 may be nothing else.
-            slack = 1e-7 * values[:, :1] + 1e-13 * self.task.start_size
+            slack = 1e-7 * values[:, :1] + 1e-13 * task.start_size
             if not same or (abs(values - self.stored_values) > slack).any():
                 raise self._refusal("another problem")
         self.meta["digest"], self.values = digest, values
@@ -81,6 +89,7 @@ class Checkpoint:
             raise self._refusal("another problem (its start or weights differ)")
         if (meta["method"], meta["nearest"]) != (self.meta["method"], self.meta["nearest"]):
             raise self._refusal(f"a run with method={meta['method']!r}, nearest={meta['nearest']}")
+        self.meta["merged"] = bool(meta.get("merged"))
         saved = {n.removeprefix("state."): a for n, a in arrays.items() if n.startswith("state.")}
         iterate = Iterate(arrays["x"], Worst(meta["residual"], NOBODY), False, meta["by"], saved)
         history = History({name: arrays[f"history.{name}"] for name in COLUMNS})

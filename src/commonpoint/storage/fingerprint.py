@@ -14,6 +14,7 @@ from commonpoint.arrays import Array, Matrix, is_sparse, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.balls import BallRows
 from commonpoint.members.inequality import Inequality
+from commonpoint.members.mapped import Mapped
 from commonpoint.members.part import Part
 from commonpoint.members.rows import Rows
 
@@ -60,6 +61,8 @@ def _images(part: Any, x: Array) -> Iterable[Array]:
     """What the user's functions make of `x`."""
     if isinstance(part, Inequality):
         return part.gauge.at_projection(x)
+    if isinstance(part, Mapped):
+        return [part.furthest(x)[1]]
     if part.kind == "sublevel":
         return [np.full(x.size, part.f(part.space.outward(x)).item())]
     return [part.apply(x) if part.kind == "map" else part.project(x)]
@@ -85,7 +88,7 @@ def _numbers(value: Any) -> Iterator[Array]:
                 yield from _numbers(item)
 
 
-_OWN = ("commonpoint.sets", "commonpoint.operators", "commonpoint.problem")
+_OWN = ("commonpoint.sets", "commonpoint.operators", "commonpoint.problem", "commonpoint.merging")
 
 
 def _hash_family(part: Rows | BallRows) -> int:

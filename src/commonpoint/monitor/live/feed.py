@@ -11,7 +11,7 @@ from typing import Any
 
 from commonpoint.monitor.events import Tick
 from commonpoint.monitor.live.board import Sample
-from commonpoint.result import Result
+from commonpoint.record import Record
 
 BACKLOG = 1000  # ticks held for a board that does not answer; older ones are dropped
 _PERIOD = 0.4  # seconds between messages
@@ -28,7 +28,7 @@ class Feed:
         self._send = send
         self._ticks: deque[Tick] = deque(maxlen=BACKLOG)
         self._latest = Sample(0, 0.0, math.nan, 0.0, math.nan)
-        self._result: Result | None = None
+        self._result: Record | None = None
         self._waiting = ""
         self._ended = threading.Event()
         self._failure: Exception | None = None
@@ -43,7 +43,7 @@ class Feed:
     def waiting(self, reason: str) -> None:
         self._waiting = reason
 
-    def close(self, result: Result | None) -> None:
+    def close(self, result: Record | None) -> None:
         self._result = result
         self._ended.set()
         # The caller may close its client next, and the last message would be lost with it.

@@ -1,0 +1,128 @@
+"""A set that is easy to project onto only after a linear map: {x : Ax ∈ Q}."""
+
+import numpy as np
+
+from commonpoint.acceptance import PROMISE_MARGIN
+from commonpoint.arrays import Array, Matrix, finite, norm
+from commonpoint.errors import EmptyMember
+from commonpoint.members.gauge import magnitude
+from commonpoint.members.part import (
+    NOBODY,
+    SATISFIED,
+    Card,
+    Cuts,
+    Kind,
+    Multiplier,
+    Offer,
+    Pull,
+    SetPart,
+    Trust,
+    Worst,
+)
+from commonpoint.members.single import Projected
+from commonpoint.numerics.differences import Function
+from commonpoint.numerics.noise import noise
+from commonpoint.sets.base import ConvexSet
+from commonpoint.space import Space
+
+POWER_STEPS, POWER_MARGIN = 12, 1.05  # of the power method for ‖A‖, which errs low
+
+
+class Mapped(SetPart):
+    """Each question costs one projection onto Q, and one product with A and with its transpose.
+
+    With r = Ax − P(Ax), every point v of the set has ⟨Aᵀr, x − v⟩ ≥ ‖r‖². The pull is the step of
+    Byrne's (2002) CQ method, and the residual the distance to that half-space.
+    """
+
+    kind: Kind = "set"
+    forward: Function  # A, from the methods' coordinates
+    backward: Function  # its transpose
+
+    def __init__(self, given: ConvexSet, A: Matrix, image: Projected, space: Space) -> None:
+        """A takes the user's coordinates to those of `image`. A vector stands for a diagonal."""
+        self.given, self.image, self.space = given, image, space
+        self.functions, self.numbers = image.functions, getattr(A, "size", 0)
+        image.ref, image.sides = NOBODY, None  # its rows are not the point's
+        if getattr(A, "ndim", 2) == 1:
+            diagonal = space.outward(A)
+            self.forward = self.backward = lambda v: diagonal * v
+            self.size = float(diagonal.max())
+            return
+        times, transposed = _products(A)
+        self.forward = lambda x: times(space.outward(x))
+        self.backward = lambda y: space.outward(transposed(y))
+        self.size = self._norm()
+
+    def card(self) -> Card:
+        card = super().card()._replace(duals=self.image.space.size, numbers=self.numbers)
+        return card._replace(exacting=self.given._exacting)
+
+    def adopt(self, trust: Trust) -> None:
+        super().adopt(trust)
+        self.image.adopt(trust)
+
+    def dtype_precision(self) -> float:
+        return self.image.dtype_precision()
+
+    def furthest(self, x: Array) -> tuple[Worst, Array]:
+        worst, vector, *_ = self.pull(x, 0.0, 0.0)
+        return worst, x - worst.residual / (norm(vector) or 1.0) * vector
+
+    def pull(self, x: Array, length: float, step: float) -> Pull:
+        y = self.forward(x)
+        gap = (y - self.image.project(y)) / self.size
+        if not (least := norm(gap)):
+            return Pull(SATISFIED, np.zeros_like(x), 0.0, 0.0)
+        vector, rounding = self.backward(gap) / self.size, self.rounding(x)
+        if not vector.any() and least > rounding:
+            raise EmptyMember("no image of a point lies in its set")
+        # Rounding error may lie in any direction, so it must not be magnified as a true gap is.
+        certain = max(least - rounding, 0.0)
+        distance = max(least, least * certain / (norm(vector) + 1e-300))
+        return Pull(Worst(distance, self.ref), vector, least**2, rounding)
+
+    def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
+        worst = self.worst(x, length)
+        cuts = self.image.offer(self.forward(x), self.size * length, step, count).cuts
+        if cuts is None or not (size := norm(normal := self.backward(cuts.normals[0]))):
+            return Offer(worst)
+        upper = (cuts.upper[0] + self.size * self.rounding(x)) / size
+        return Offer(
+            worst, Cuts.one(normal / size, upper, cuts.tilt[0] * self.size / size, self.ref)
+        )
+
+    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+        """The multiplier is that of the constraint on Ax/‖A‖."""
+        found = self.image.ascend(self.forward(x), self.size * y, step)
+        y, residual = found.y / self.size, found.worst.residual / self.size
+        return Multiplier(Worst(residual, self.ref), y, self.backward(y) / self.size)
+
+    def _norm(self) -> float:
+        x, size = noise(self.space.size), 0.0
+        for _ in range(POWER_STEPS):
+            y = self.forward(x / np.abs(x).max())
+            if not y.any():
+                return 1.0
+            y /= np.abs(y).max()
+            x = self.backward(y / norm(y))
+            size = magnitude(x)
+        return POWER_MARGIN * size
+
+
+def _products(A: Matrix) -> tuple[Function, Function]:
+    """With A, and with its transpose."""
+    if not hasattr(A, "matvec"):
+        return A.dot, A.T.dot
+    x, y = noise(A.shape[1]), noise(A.shape[0], 1)
+    try:
+        image, back = A.matvec(x), A.rmatvec(y)
+    except (NotImplementedError, AttributeError):
+        raise ValueError("A is a LinearOperator with no rmatvec; give it one.") from None
+    # With a wrong transpose, a run could settle on a point that is not the nearest.
+    if abs(image @ y - x @ back) > 10 * PROMISE_MARGIN * norm(image) * norm(y) / y.size**0.5:
+        raise ValueError("A's rmatvec is not the transpose of its matvec.")
+    return (
+        lambda x: finite(A.matvec(x.copy()), "A's value"),
+        lambda y: finite(A.rmatvec(y.copy()), "the value of A's transpose"),
+    )

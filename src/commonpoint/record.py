@@ -1,0 +1,68 @@
+"""The plain facts of a run, for whoever stores or shows them."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from commonpoint.arrays import Array
+from commonpoint.labels import Axes
+
+
+class Status(StrEnum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    STALLED = "stalled"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True)
+class State:
+    """The point after `nit` updates. `residual` is the method's running estimate."""
+
+    x: Array
+    nit: int
+    residual: float
+    distance: float
+    method: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The facts of a solve, which `Result` describes and adds its methods to."""
+
+    x: Array
+    status: Status
+    message: str
+    nit: int
+    residual: float
+    distance: float
+    method: str
+    history: dict[str, Array] = field(default_factory=dict)
+    time: float = 0.0
+    rounds: int = 0
+    evaluations: int = 0
+    conflict: tuple[str, ...] = ()
+    radius: float | None = None
+    workers: int = 0
+    serial_time: float | None = None
+    parallel_time: float | None = None
+    speedup_note: str = ""
+    multipliers: dict[str, Array] = field(default_factory=dict)
+    error: float = math.nan
+    _labels: Axes = ()  # of each axis of x
+
+    @property
+    def success(self) -> bool:
+        """Whether the status is `converged`."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def speedup(self) -> float | None:
+        """The measured T_s / T_p, or None without a cluster."""
+        if self.serial_time is None or not self.parallel_time:
+            return None
+        return self.serial_time / self.parallel_time

@@ -1,0 +1,103 @@
+"""Projections onto many sets of one kind and shape at once, with a point in each row."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import Array, Shape, Slabs, spread
+from commonpoint.sets.ball import Ball
+from commonpoint.sets.base import ConvexSet
+from commonpoint.sets.box import Box
+from commonpoint.sets.cones import SecondOrderCone
+from commonpoint.sets.linear import Halfspace, Hyperplane
+from commonpoint.sets.simplex import L1Ball, Simplex, threshold
+
+
+class Recipe(NamedTuple):
+    """For one class of sets. Each array has a row for each set."""
+
+    data: Callable[[Any, Shape], tuple[Any, ...]]  # of one set
+    project: Callable[..., Array]  # from points, weights or None, and the stacked data
+    weighted: bool = True  # it honours weights
+
+
+def _dots(U: Array, V: Array) -> Array:
+    """Row by row. NumPy is slow to add along short rows, which a product with ones is not."""
+    return np.einsum("ij,ij->i", U, V) if U.shape[1] > 8 else (U * V) @ np.ones(U.shape[1])
+
+
+def _onto_balls(X: Array, W: Array | None, centers: Array, radii: Array) -> Array:
+    offsets = X - centers
+    lengths = np.sqrt(_dots(offsets, offsets if W is None else W * offsets))
+    outside = lengths > radii
+    offsets *= (radii / np.where(outside, lengths, 1.0))[:, None]
+    offsets += centers
+    return np.where(outside[:, None], offsets, X)
+
+
+def _onto_simplices(X: Array, W: Array | None, totals: Array) -> Array:
+    return threshold(X, np.ones_like(X) if W is None else W, totals[:, None])
+
+
+def _onto_l1_balls(X: Array, W: Array | None, radii: Array) -> Array:
+    sizes = np.abs(X)
+    inside = sizes.sum(axis=1, keepdims=True) <= radii[:, None]
+    return np.where(inside, X, np.sign(X) * _onto_simplices(sizes, W, radii))
+
+
+def _onto_cones(X: Array, W: None) -> Array:
+    t, lengths = X[:, :1], np.sqrt(_dots(X[:, 1:], X[:, 1:]))[:, None]
+    heights = np.maximum(lengths + t, 0) / 2
+    edge = np.hstack([heights, X[:, 1:] * (heights / np.where(lengths > 0, lengths, 1.0))])
+    return np.where(lengths <= t, X, edge)
+
+
+def _onto_slabs(X: Array, W: Array | None, normals: Array, lower: Array, upper: Array) -> Array:
+    directions = normals if W is None else normals / W
+    squares = _dots(normals, directions)
+    for _ in range(2):  # the second pass removes what a distant point left in rounding
+        values = _dots(normals, X)
+        excess = (values - np.clip(values, lower, upper)) / np.where(squares > 0, squares, 1.0)
+        X = X - excess[:, None] * directions
+    return X
+
+
+def _bounds(box: Box, shape: Shape) -> tuple[Array, Array]:
+    return spread(box.lower, shape, "lower"), spread(box.upper, shape, "upper")
+
+
+_SLAB = Recipe(Halfspace._scaled, _onto_slabs)
+RECIPES: dict[type, Recipe] = {  # by exact class: a subclass may project otherwise
+    Ball: Recipe(
+        lambda ball, shape: (spread(ball.center, shape, "center"), ball.radius), _onto_balls
+    ),
+    Box: Recipe(_bounds, lambda X, W, lower, upper: np.clip(X, lower, upper)),
+    Halfspace: _SLAB,
+    Hyperplane: _SLAB,
+    L1Ball: Recipe(lambda ball, shape: (ball.radius,), _onto_l1_balls),
+    SecondOrderCone: Recipe(lambda cone, shape: (), _onto_cones, weighted=False),
+    Simplex: Recipe(lambda simplex, shape: (simplex.total,), _onto_simplices),
+}
+
+
+def stacked(like: Sequence[ConvexSet], shape: Shape) -> list[Array]:
+    data = RECIPES[type(like[0])].data
+    distinct = {id(each): each for each in like}
+    found = {key: data(each, shape) for key, each in distinct.items()}
+    return [np.array(column) for column in zip(*(found[id(each)] for each in like), strict=True)]
+
+
+def rows_of(like: Sequence[ConvexSet], shape: Shape) -> Slabs | None:
+    """The rows of their product, in order, if they differ in their bounds alone."""
+    kind, count, size = type(like[0]), len(like), math.prod(shape)
+    if kind not in (Box, Simplex):
+        return None
+    data, own = stacked(like, shape), like[0]._rows(shape)
+    assert own is not None
+    if kind is Simplex:
+        data = [np.column_stack([np.full((count, size), bound), *data]) for bound in (0, np.inf)]
+    A = sparse.csr_array(sparse.kron(sparse.eye_array(count), own[0], format="csr"))
+    return Slabs(A, *(bounds.ravel() for bounds in data))

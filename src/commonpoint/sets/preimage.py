@@ -1,0 +1,75 @@
+"""Sets that constrain a linear image of the point."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import Array, Matrix, Shape, Slabs, finite, is_dask, is_sparse, real
+from commonpoint.labels import Frame, axes_of
+from commonpoint.sets.base import ConvexSet, SquareSet
+from commonpoint.sets.intersection import Implicit, as_one_set
+
+SMALL = 1_000_000  # entries up to which a LinearOperator is written out as a matrix
+
+
+class Preimage(Implicit):
+    """{x : Ax ∈ set}, on the flattened point: the constraint of split feasibility.
+
+    A is dense, sparse or a SciPy `LinearOperator`. The set, or each of a list, sees Ax in the plain
+    norm whatever the weights, and as a square matrix if it needs one.
+    """
+
+    def __init__(self, A: Matrix, set: ConvexSet | Iterable[ConvexSet]) -> None:
+        self.A, self.set = _matrix(A), as_one_set(set)
+        count, own = self.A.shape[0], self.set._shape()
+        self._image: Shape = own if own and math.prod(own) == count else (count,)
+        if isinstance(self.set, SquareSet) and math.isqrt(count) ** 2 == count:
+            self._image = (math.isqrt(count),) * 2
+        if own and math.prod(own) not in (1, count):
+            raise ValueError(f"A has {count} rows but the set's points have shape {own}.")
+        rows, columns = (None, None, *axes_of(A))[-2:]
+        self.set = self.set._aligned(Frame(self._image, (rows,) * (len(self._image) == 1), "A"))
+        self._tag("rows", A=(columns,))
+
+    def _shape(self) -> Shape | None:
+        return self.A.shape[1:]
+
+    def _check(self, shape: Shape) -> None:
+        if math.prod(shape) != self.A.shape[1]:
+            raise ValueError(f"A has shape {self.A.shape} but the point has {shape}.")
+
+    def _slabs(self, shape: Shape) -> list[Slabs] | None:
+        self._check(shape)
+        if hasattr(self.A, "matvec") or (slabs := self.set._slabs(self._image)) is None:
+            return None
+        return [block._replace(A=self._pulled_back(block.A)) for block in slabs]
+
+    def _pulled_back(self, B: Matrix) -> Matrix:
+        """Rows on the image, and on any further columns, as rows on the point."""
+        count = self.A.shape[0]
+        rows = B[:, :count] @ self.A
+        if B.shape[1] > count:
+            rows = sparse.hstack([sparse.csr_array(rows), sparse.csr_array(B[:, count:])])
+        return sparse.csr_array(rows).sorted_indices() if is_sparse(rows) else rows
+
+
+def _matrix(A: Any) -> Matrix:
+    if is_dask(A):
+        raise TypeError("A is a Dask array; give a dense or sparse matrix, or a LinearOperator.")
+    if hasattr(A, "matvec"):
+        if math.prod(A.shape) > SMALL:
+            return A
+        A = np.column_stack([A.matvec(unit) for unit in _units(A.shape[1])])
+    if is_sparse(A):
+        A = sparse.csr_array(A)
+        return sparse.csr_array((finite(A.data, "A.data"), A.indices, A.indptr), shape=A.shape)
+    if real(A, "A").ndim > 2:
+        raise ValueError(f"A has shape {np.shape(A)}; it must be a matrix.")
+    return np.atleast_2d(finite(A, "A"))
+
+
+def _units(size: int) -> Iterable[Array]:
+    return (np.eye(1, size, i)[0] for i in range(size))
