@@ -3,12 +3,16 @@
 import gzip
 import io
 import struct
+import sys
 import tracemalloc
 import zipfile
 import zlib
 from pathlib import Path
 
+import h5py
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 from scipy import io as sio
 from scipy import sparse
@@ -50,7 +54,7 @@ def test_npz(save):
         dense("two.npz:matirx")
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia"])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia", "bsr"])
 def test_sparse_npz(layout):
     sparse.save_npz("a.npz", sparse.coo_array(A).asformat(layout))
     assert sparse.issparse(load_array("a.npz").values)
@@ -102,9 +106,115 @@ def test_mat(compress):
 def test_mat_files_of_other_kinds():
     Path("text.mat").write_text("   1.0000000e+00   -Inf\n")
     assert dense("text.mat").tolist() == [[1, -np.inf]]
-    Path("new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    sio.savemat("old.mat", {"A": A, "S": sparse.csc_array(A)}, format="4")
+    assert dense("old.mat:A").tolist() == dense("old.mat:S").tolist() == A.tolist()
+    Path("octave.mat").write_text("# Created by Octave 8.4.0\n# name: A\n")
     with pytest.raises(ValueError, match="'-v7'"):
-        dense("new.mat")
+        dense("octave.mat")
+
+
+def test_a_file_that_matlab_itself_saved_as_version_7_3():
+    """SciPy ships it, with the same numbers in an older format."""
+    folder = Path(sio.matlab.__file__).parent / "tests" / "data"
+    expected = sio.loadmat(folder / "testdouble_7.4_GLNX86.mat")["testdouble"]
+    assert np.array_equal(dense(str(folder / "testhdf5_7.4_GLNX86.mat")), expected)
+
+
+def save_as_7_3(name, fill):
+    with h5py.File(name, "w", userblock_size=512) as file:
+        fill(file)
+    with open(name, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def test_version_7_3():
+    def fill(file):
+        file["A"], file["model/inner/A"], file["word"] = A.T, A.T, np.uint16([[97], [98]])
+        file["word"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["z"] = np.zeros((1, 1), [("real", "f8"), ("imag", "f8")])
+        file["none"] = np.uint64([0, 0])
+        file["none"].attrs["MATLAB_empty"] = 1
+        S = sparse.csc_array(A)
+        file["S/data"], file["S/ir"], file["S/jc"] = (
+            S.data,
+            np.uint64(S.indices),
+            np.uint64(S.indptr),
+        )
+        file["S"].attrs["MATLAB_sparse"] = np.uint64(2)
+        file.create_dataset("huge", (10**6, 10**6), "f8", chunks=(9, 9))
+        file["link"] = h5py.ExternalLink("other.mat", "A")
+        file.create_dataset("outside", (1, 1), "f8", external=[("other.bin", 0, 8)])
+
+    save_as_7_3("d.mat", fill)
+    for name in ("A", "S", "model.inner.A"):
+        assert np.array_equal(dense(f"d.mat:{name}"), A)
+    for name, cause in {
+        "word": "text",
+        "z": "complex",
+        "none": "empty",
+        "model": "name a field",
+        "huge": "over the limit",
+        "link": "no array 'link'",
+        "outside": "other files",
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            dense(f"d.mat:{name}")
+    Path("cut.mat").write_bytes(Path("d.mat").read_bytes()[:900])
+    with pytest.raises(ValueError, match="damaged"):
+        dense("cut.mat:A")
+
+
+def test_workbooks():
+    frame = pd.DataFrame(A, ["INF", "1Y"], pd.date_range("2024-01-01", periods=3))
+    with pd.ExcelWriter("book.xlsx") as book:
+        frame.to_excel(book, sheet_name="My data")
+        frame.to_excel(book, sheet_name="moved", startrow=3, startcol=2)
+        frame.to_excel(book, sheet_name="bare", header=False, index=False)
+        frame.where(frame > 0).to_excel(book, sheet_name="holes")
+    for sheet in ("My data", "moved", "bare"):
+        assert np.array_equal(dense(f"book.xlsx:{sheet}"), A)
+    table = load_array("book.xlsx:My data")
+    assert (table.rows, table.columns[0]) == (("INF", "1Y"), "2024-01-01")
+    for name, cause in {
+        "book.xlsx": "4 sheets, so name one",
+        "book.xlsx:my dat": "did you mean 'My data'",
+        "book.xlsx:holes": "line 2, column 3: the cell is empty",
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            dense(name)
+    with pytest.raises(ValueError, match="unpacked workbook would take"):
+        load_array("book.xlsx:bare", limit=Limit(Path("book.xlsx").stat().st_size))
+
+    book = openpyxl.Workbook()
+    book.create_sheet("unused")
+    book.active["A1"], book.active["B1"] = 1.5, 2
+    book.save("one.xlsx")
+    assert dense("one.xlsx").tolist() == [[1.5, 2]]
+    book.active["XFD1"] = book.active["A1000000"] = 1
+    book.save("vast.xlsx")
+    with pytest.raises(ValueError, match="its cells would take"):
+        dense("vast.xlsx")
+
+
+@pytest.mark.parametrize(("library", "name"), [("openpyxl", "a.xlsx"), ("h5py", "a.mat")])
+def test_a_missing_library_is_named(monkeypatch, library, name):
+    save_as_7_3(name, lambda file: None)
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ValueError, match=f"needs {library}: pip install {library}"):
+        dense(name)
+
+
+def test_a_struct_that_declares_too_much_is_stopped_at_the_limit():
+    sio.savemat(saved := io.BytesIO(), {"s": {"t": {"A": A}}})
+    head, _, tail = saved.getvalue().rpartition(struct.pack("<4i", 5, 8, 1, 1))
+    Path("a.mat").write_bytes(head + struct.pack("<4i", 5, 8, 30_000, 30_000) + tail)
+    with pytest.raises(ValueError, match="over the limit of 10 MB"):
+        load_array("a.mat:s.t.A", limit=Limit(10**7))
+
+
+def test_matrix_market_of_unsigned_integers():
+    sio.mmwrite("a.mtx", sparse.coo_array(np.uint64([[1, 0], [2, 3]])))
+    assert dense("a.mtx").tolist() == [[1, 0], [2, 3]]
 
 
 def test_published_mat_files(data):
@@ -184,7 +294,7 @@ def test_what_is_not_an_array():
     for name, cause in {
         "folder": "it is a folder",
         "bonds.csv": "no such file; did you mean 'bounds.csv'",
-        "book.xlsx": "save the sheet as CSV",
+        "book.xls": "save the sheet as CSV",
         "z.npy": "not real numbers",
     }.items():
         with pytest.raises(ValueError, match=cause):

@@ -2,14 +2,17 @@
 
 import gzip
 import inspect
-import subprocess
+import os
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.io import savemat
 
-from commonpoint import read_problem, sets
+from commonpoint import read_problem, sets, solve
+from commonpoint.formats import isolation
+from commonpoint.formats.limit import Limit
 from commonpoint.formats.schema import OPERATORS, SETS
 
 INF = np.inf
@@ -189,13 +192,150 @@ def test_mps_faults_that_highs_would_pass_over(old, new, cause):
         read(MODEL.replace(old, new), "m.mps")
 
 
-@pytest.mark.parametrize("script", ["import os; os._exit(139)", "import time; time.sleep(60)"])
-def test_a_reader_that_dies_or_hangs_is_an_ordinary_error(monkeypatch, script):
-    run = subprocess.run
+def model(columns, rest="", rows=" G r1"):
+    return f"NAME T\nROWS\n N obj\n{rows}\nCOLUMNS\n{columns}\n{rest}\nENDATA\n"
 
-    def broken(command, **options):
-        return run([command[0], "-c", script], **options | {"timeout": 0.3})
 
-    monkeypatch.setattr(subprocess, "run", broken)
-    with pytest.raises(ValueError, match=r"m\.mps: HiGHS"):
-        read(MODEL, "m.mps")
+@pytest.mark.parametrize("name", ["name", "RHS", "ROWS", "BOUNDS", "MAX", "ENDATA", "R#0", "1e5"])
+def test_a_column_or_a_row_may_have_any_name(name):
+    columns = f" X {name} 1\n {name} {name} 1\n Y {name} 1"
+    result = solve(*read(model(columns, f"RHS\n rhs {name} 6", f" G {name}"), "m.mps"))
+    assert result.to_pandas().to_dict() == pytest.approx({"X": 2, name: 2, "Y": 2})
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "note"),
+    [
+        (
+            model(
+                "    X 1       ROW 1                1",
+                "RHS\n    RHS       ROW 1              5D2",
+                " G  ROW 1",
+            ),
+            [500],
+            "",
+        ),
+        (
+            model(
+                " X r1 1\n Y r2 1",
+                "RHS\n a r1 1\n b r2 7\nBOUNDS\n UP c X 4\n LO d X 3",
+                " G r1\n G r2",
+            ),
+            [1, 0],
+            "BOUNDS has 2 sets; the first is used: 'c'",
+        ),
+        (model(" X r1 1", "RHS\n a r1 -9\nRANGES\n a r1 20\n b r1 1"), [0], "RANGES has 2 sets"),
+        (model(" X r1 1", "RHS\n a r1 2\nQSECTION obj\n X X -1"), [2], "objective is ignored"),
+        (
+            model(" M 'MARKER' 'INTORG'\n X r1 1\n M 'MARKER' 'INTEND'\n Y r1 1", "RHS\n a r1 5"),
+            [1, 4],
+            "bounded to [0, 1]: 'X'",
+        ),
+    ],
+    ids=["Fortran's exponent", "two sets", "two ranges", "QSECTION", "integers with no bounds"],
+)
+def test_what_highs_alone_would_misread(text, x, note, caplog):
+    assert solve(*read(text, "m.mps")).x == pytest.approx(x)
+    assert note in caplog.text
+
+
+def test_a_misspelt_label_in_a_models_start_is_named():
+    Path("x0.csv").write_text("name,value\nY,2\nx,1\n")
+    with pytest.raises(ValueError, match="'x' only in the start; 'X' only in the model"):
+        read(MODEL, "m.mps", start="x0.csv")
+
+
+LP = "min\n obj: x + y\nst\n cap: x + 2 y >= 5\n x - y >= -9\nbounds\n x <= 3\n y free\nend\n"
+
+
+def test_the_lp_format():
+    problem, x0 = read(LP, "m.lp")
+    assert problem.sets[0].names == ["cap", "row 1"]
+    assert solve(problem, x0).to_pandas().to_dict() == pytest.approx({"x": 1, "y": 2})
+    with pytest.raises(ValueError, match="over the limit"):
+        read(LP, "m.lp", max_size=20)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("2 y >=", "2 y + 1 >=", "constant on the left.*move it to the right"),
+        ("2 y", "2,5 y", "HiGHS cannot read it"),
+        ("2 y", "[ y^2 ]", "quadratic"),
+        ("end", "", "end of file"),
+    ],
+)
+def test_faults_in_the_lp_format(old, new, cause):
+    with pytest.raises(ValueError, match=f"m.lp: .*{cause}"):
+        read(LP.replace(old, new), "m.lp")
+
+
+def die(data, limit):
+    os._exit(139)
+
+
+def hang(data, limit):
+    time.sleep(60)
+
+
+@pytest.mark.parametrize("reader", [die, hang])
+def test_a_reader_that_dies_or_hangs_is_an_ordinary_error(monkeypatch, reader):
+    with monkeypatch.context() as patch:
+        patch.setattr(isolation, "PATIENCE", 2.0)
+        with pytest.raises(ValueError, match="HiGHS crashed or hung"):
+            isolation.isolated("HiGHS", reader, b"", Limit())
+    assert len(read(MODEL, "m.mps")[0].sets) == 2
+
+
+def test_header_and_index_keys_stand_wherever_a_file_does():
+    Path("A.csv").write_text("0,1\n1,0\n2,0\n")
+    Path("b.csv").write_text("7,1\n8,4\n")
+    Path("x0.csv").write_text("0\n3\n5\n")
+    text = """
+        start = { file = "x0.csv", header = true }
+        [[sets]]
+        type = "linear"
+        A = { file = "A.csv", header = true, index = false }
+        upper = { file = "b.csv", index = true }
+    """
+    assert solve(*read(text)).x == pytest.approx([1, 5])
+    assert read(text, start='{ file = "x0.csv", header = true }')[1].tolist() == [3, 5]
+    for old, new, cause in [
+        ("header = true }", "heder = true }", "did you mean 'header'"),
+        ("index = true", "index = 0", "must be true or false"),
+        ('file = "b.csv", ', "", "must name a file"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            read(text.replace(old, new))
+
+
+def test_a_named_index_of_numbers_is_known_by_the_shape_that_is_needed():
+    Path("x0.csv").write_text("year,value\n2020,5\n2021,5\n")
+    Path("q.csv").write_text("year,q\n2020,-1\n2021,-2\n")
+    text = 'start = "x0.csv"\n[[vis]]\noperator = { type = "affine", M = "M.csv", q = "q.csv" }'
+    Path("M.csv").write_text("year,a,b\n2021,2,0\n2020,0,1\n")
+    assert solve(*read(text)).to_pandas().to_dict() == pytest.approx({"2020": 1, "2021": 1})
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("upper\n\n3\n", "line 2 is blank"),
+        ("\n3\n", "line 1 is blank"),
+        ("a,\nb,3\n", "line 1, column 2: the cell is empty"),
+        ("name,upper\nb,3\n", "'a' only in x0"),
+    ],
+)
+def test_what_is_left_of_two_bounds_does_not_cover_both(content, cause):
+    Path("u.csv").write_text(content)
+    Path("x0.csv").write_text("a,5\nb,5\n")
+    with pytest.raises(ValueError, match=cause):
+        read('start = "x0.csv"\nsets = [{ type = "box", upper = "u.csv" }]')
+
+
+def test_preimages_and_floors():
+    ball = '{ type = "ball", center = 0, radius = 6 }'
+    inner = f'type = "preimage", A = [[3, 0, 0], [0, 4, 0]], set = {ball}'
+    assert solve(*read(f"start = [9, 0, 7]\nsets = [{{ {inner} }}]")).x == pytest.approx([2, 0, 7])
+    floor = 'start = [[1, 0], [0, -1]]\nsets = [{ type = "psd_cone", floor = 0.5 }]'
+    assert solve(*read(floor)).x == pytest.approx(np.diag([1, 0.5]))

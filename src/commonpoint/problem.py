@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from commonpoint.arrays import Array, Shape, function, number, positive_weights
 from commonpoint.errors import MemberError
-from commonpoint.labels import Alignable, Axes, Frame, Tag, aligned, axes_of
+from commonpoint.labels import Alignable, Axes, Frame, Tag, aligned, axes_of, is_default
 from commonpoint.maps import FixedPoint
 from commonpoint.sets.base import ConvexSet
 from commonpoint.sets.intersection import Family, as_one_set
@@ -99,7 +99,8 @@ class Problem:
 
     def _aligned(self, shape: Shape, axes: Axes) -> tuple["Problem", Frame]:
         """The same problem, with all its labelled arrays in the order of the start."""
-        frame = Frame(shape, axes or self._axes * (self._shape == shape))
+        given = axes or self._axes * (self._shape == shape)
+        frame = Frame(shape, given)
         twin = copy(self)
         if self.weights is not None:
             twin.weights, twin._weights_tag = frame.arrange(
@@ -108,7 +109,10 @@ class Problem:
         twin._align_members(frame)
         if len(shape) == 2 and frame.axes and not axes:  # a later member may have brought them
             twin._align_members(frame)
-        twin._axes, twin._shape = frame.axes, shape
+        # Another input's default index says nothing of the point.
+        found = zip(frame.axes, given or (None,) * len(shape), strict=False)
+        twin._axes = tuple(own if is_default(axis) else axis for axis, own in found)
+        twin._shape = shape
         return twin, frame
 
     def _align_members(self, frame: Frame) -> None:

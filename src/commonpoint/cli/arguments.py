@@ -44,7 +44,7 @@ def build_parser() -> ArgumentParser:
             allow_abbrev=False,
         )
 
-    solve = command("solve", "solve a TOML problem file or an MPS model", _SOLVE_EPILOG)
+    solve = command("solve", "solve a TOML problem file or an MPS or LP model", _SOLVE_EPILOG)
     solve.usage = "%(prog)s FILE [options]"
     for add_options in (_add_input, _add_method, _add_output, _add_cluster):
         add_options(solve)
@@ -60,7 +60,7 @@ def _add_input(parser: ArgumentParser) -> None:
         "--start",
         metavar="FILE|NUMBER",
         help="the point to stay nearest to; a number fills every entry "
-        "(default: the problem file's start, or 0 for MPS)",
+        "(default: the problem file's start, or 0 for a model)",
     )
     add(
         "--guess",

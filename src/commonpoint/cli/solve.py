@@ -14,7 +14,6 @@ from commonpoint.formats.messages import at
 from commonpoint.formats.output import as_json, check_output, write_output
 from commonpoint.formats.problems import read_question
 from commonpoint.formats.question import Arrays
-from commonpoint.formats.tables.table import Table
 from commonpoint.result import Result, Status
 from commonpoint.solver import solve
 from commonpoint.storage.atomic import check_writable
@@ -28,23 +27,23 @@ _SHOWN = 6  # entries of x that a result's text shows
 def run_solve(options: Namespace) -> Exit:
     _check_paths(options)
     question = read_question(options.file, options.start, Limit(options.max_size))
-    start = question.start
+    problem, start = question.problem, question.start
     if options.out:
-        check_output(options.out, start.values.ndim)
+        check_output(options.out, start.ndim)
     settings = _settings(options)
     if options.guess is not None:
         with at("guess"):
-            arrays, shape = Arrays(Path(), Limit(options.max_size)), start.values.shape
+            arrays, shape = Arrays(Path(), Limit(options.max_size)), start.shape
             settings["guess"] = arrays.start(
                 options.guess, shape, "matrix" if shape[1:] else "vector"
-            ).values
+            )
     with open_client(options) as client:
         try:
-            result = solve(question.problem, start.values, client=client, **settings)
+            result = solve(problem, start, client=client, **settings)
         except MemberError as error:
             raise ValueError(f"{options.file}: {error}") from None
         # Before the cluster closes: after SIGTERM, a batch system allows only seconds.
-        return _report(result, start, options)
+        return _report(result, options)
 
 
 def _check_paths(options: Namespace) -> None:
@@ -74,7 +73,7 @@ def _settings(options: Namespace) -> dict[str, Any]:
     }
 
 
-def _report(result: Result, start: Table, options: Namespace) -> Exit:
+def _report(result: Result, options: Namespace) -> Exit:
     code, saved = _EXITS.get(result.status, Exit.UNFINISHED), False
     if result.status in (Status.INTERRUPTED, Status.TIME_LIMIT) and not result.nit:
         if options.out and not options.quiet:
@@ -82,14 +81,14 @@ def _report(result: Result, start: Table, options: Namespace) -> Exit:
         options.out = options.plot = None
     try:
         if options.out:
-            write_output(options.out, result, start)
+            write_output(options.out, result)
             saved = True
         if options.plot:
             result.plot(options.plot)
     except (OSError, ValueError) as error:  # the disk filled up, say: still print the answer
         complain(f"{options.out if options.out and not saved else options.plot}: {error}")
         code = Exit.UNFINISHED
-    print(as_json(result, start, with_x=not saved) if options.json else result, flush=True)
+    print(as_json(result, with_x=not saved) if options.json else result, flush=True)
     if result.success and result.x.size > _SHOWN and not (saved or options.json or options.quiet):
         print("note: --out FILE or --json gives every entry of x.", file=sys.stderr)
     return code

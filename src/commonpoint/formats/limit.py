@@ -15,10 +15,14 @@ class Limit:
 
     def check(self, size: int, what: str) -> None:
         if size > self.size:
-            raise ValueError(
-                f"{what} would take {_in_units(size)}, over the limit of {_in_units(self.size)}. "
-                "If that is intended, raise --max-size (max_size in Python)."
-            )
+            raise ValueError(f"{what} would take {_in_units(size)}, {self.complaint}")
+
+    @property
+    def complaint(self) -> str:
+        return (
+            f"over the limit of {_in_units(self.size)}. "
+            "If that is intended, raise --max-size (max_size in Python)."
+        )
 
     def check_dense(self, shape: Sequence[int]) -> None:
         self.check(8 * _entries(shape), f"an array of shape {tuple(shape)}")

@@ -3,27 +3,34 @@
 import re
 from pathlib import Path
 
-from commonpoint.arrays import is_sparse
+from commonpoint.arrays import Matrix, is_sparse
+from commonpoint.formats.excel import read_sheet
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.market import read_market
 from commonpoint.formats.matlab import read_mat
 from commonpoint.formats.messages import at, log
 from commonpoint.formats.npy import read_npy, read_npz
-from commonpoint.formats.source import decode, read_bytes
+from commonpoint.formats.source import Text, decode, is_plain_text, read_bytes, read_head
+from commonpoint.formats.tables.layout import Declared
 from commonpoint.formats.tables.rows import Expect
 from commonpoint.formats.tables.table import Table, read_table
 
-_NAMED = re.compile(r"(.+\.(?:mat|npz)(?:\.gz)?):(.+)", re.IGNORECASE)
-_SPREADSHEET = "a spreadsheet is not read; save the sheet as CSV."
+_NAMED = re.compile(r"(.+\.(?:mat|npz|xls[xm])(?:\.gz)?):(.+)", re.IGNORECASE)
+_WORKBOOKS = (".xlsx", ".xlsm")
+_SPREADSHEET = "this kind of spreadsheet is not read; save the sheet as CSV or .xlsx."
 _PICKLE = "a pickle is never loaded, since it can run code; use numpy.save."
 _REFUSED = {
-    **dict.fromkeys([".xls", ".xlsx", ".xlsm", ".ods"], _SPREADSHEET),
+    **dict.fromkeys([".xls", ".xlsb", ".ods"], _SPREADSHEET),
     **dict.fromkeys([".pkl", ".pickle"], _PICKLE),
 }
 
 
 def load_array(
-    reference: str, folder: Path = Path(), expect: Expect = None, limit: Limit | None = None
+    reference: str,
+    folder: Path = Path(),
+    expect: Expect = None,
+    limit: Limit | None = None,
+    declared: Declared | None = None,
 ) -> Table:
     """Read `A.csv`, `data.mat:A` and the like. The values are float64, dense or sparse."""
     limit = limit or Limit()
@@ -33,7 +40,7 @@ def load_array(
         path = folder / file
         if "\\" in file and not path.exists():  # a problem file written on Windows
             path = folder / file.replace("\\", "/")
-        table = _read(path, name, expect, limit)
+        table = _read(path, name, expect, limit, declared or Declared())
         if 0 in table.values.shape:
             raise ValueError(f"the array is empty: its shape is {table.values.shape}.")
     for note in table.notes:
@@ -48,22 +55,44 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _read(path: Path, name: str | None, expect: Expect, limit: Limit) -> Table:
+def _read(path: Path, name: str | None, expect: Expect, limit: Limit, declared: Declared) -> Table:
     suffix = suffix_of(path)
     if suffix in _REFUSED:
         raise ValueError(_REFUSED[suffix])
-    data = read_bytes(path, limit)
+    if suffix in _WORKBOOKS:
+        sheet = Text(read_sheet(read_bytes(path, limit), name, limit))
+        return read_table(sheet, expect, limit, declared, separator=",")
+    head = read_head(path, limit)
+    if (
+        suffix not in (".npz", ".npy", ".mat", ".mtx")
+        and is_plain_text(head)
+        and not _is_market(head.decode("latin1"))
+    ):
+        return read_table(Text(path), expect, limit, declared)  # without holding all its text
+    found = _array_or_text(read_bytes(path, limit), suffix, name, limit)
+    if isinstance(found, str):
+        return read_table(Text(found), expect, limit, declared)
+    if declared:
+        raise ValueError("only a table has a header or an index.")
+    return Table(found)
+
+
+def _array_or_text(data: bytes, suffix: str, name: str | None, limit: Limit) -> Matrix | str:
     if data.startswith(b"PK\x03\x04") or suffix == ".npz":
-        return Table(read_npz(data, name, limit))
+        return read_npz(data, name, limit)
     if data.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return Table(read_npy(data, limit))
+        return read_npy(data, limit)
     # `save -ascii` writes a plain table, under whatever name it is given.
     if suffix == ".mat" and (name or data[:4096].translate(None, b"0123456789+-.eEInf \t\r\n")):
-        return Table(read_mat(data, name, limit))
+        return read_mat(data, name, limit)
     text = decode(data)
     del data
-    if suffix == ".mtx" or re.match(r"\s*%+MatrixMarket", text, re.IGNORECASE):
-        return Table(read_market(text, limit))
+    if suffix == ".mtx" or _is_market(text):
+        return read_market(text, limit)
     if text.count("\0", 0, 1000) > 10:
-        raise ValueError("it is not text, nor a .npy, .npz or .mat file.")
-    return read_table(text, expect, limit)
+        raise ValueError("it is not text, nor a .npy, .npz, .mat or .xlsx file.")
+    return text
+
+
+def _is_market(text: str) -> bool:
+    return bool(re.match(r"[\s\xef\xbb\xbf]*%+MatrixMarket", text, re.IGNORECASE))

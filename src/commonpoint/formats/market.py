@@ -1,6 +1,7 @@
 """Matrix Market files, dense or sparse.
 
-`scipy.io.mmread` is not used: it reads `1,5` as 1, and a damaged file can crash it.
+NumPy parses the entries. `scipy.io.mmread` reads `1,5` as 1 and `1.5D2` as 1.5, and drops the rest
+of a line that is too long, all without a word.
 """
 
 import re
@@ -21,7 +22,8 @@ from commonpoint.formats.source import numbered_lines
 from commonpoint.formats.tables.numerals import parse_number
 
 _BANNER = re.compile(
-    r"\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)"
+    r"\s*%+MatrixMarket\s+matrix\s+(coordinate|array)"
+    r"\s+(real|double|(?:unsigned-)?integer|pattern)"
     r"\s+(general|symmetric|skew-symmetric)[ \t]*\n",
     re.IGNORECASE,
 )

@@ -1,171 +1,124 @@
-"""Numeric and sparse arrays from MATLAB's level 5 files (`save -v6` and `save -v7`).
+"""MATLAB's files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
-`scipy.io.loadmat` is not used: it allocates whatever a file declares, and a damaged file can
-crash its compiled code.
-"""
-
-import math
+import io
 import struct
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
+from scipy.io import matlab
 
 from commonpoint.arrays import Matrix
+from commonpoint.formats.isolation import isolated
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import choose, suggest
-from commonpoint.formats.sparse import from_compressed_rows
+from commonpoint.formats.numeric import as_numbers, blaming_damage, require_library
 
-_DTYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
-_MATRIX, _COMPRESSED = 14, 15  # types of element
-_CELL, _STRUCT, _TEXT, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17  # array classes
-_LOGICAL, _COMPLEX = 0x200, 0x800  # array flags
-_DAMAGED = "the MATLAB file is damaged or cut short."
+_DAMAGED = "the MATLAB file is damaged or cut short"
+_HEADER, _COMPRESSED = 128, 15  # its length in bytes; the type of a packed variable
+_NOT_NUMBERS = {"cell": "a cell array", "char": "text"}
 
 
 def read_mat(data: bytes, name: str | None, limit: Limit) -> Matrix:
     """The variable `name`, which may reach into structs, as in `problem.A`."""
-    order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:128])
-    if order is None:
-        raise ValueError(
-            "it is not a MATLAB file of version 6 or 7 (version 7.3, version 4 and Octave's own "
-            "formats are not read). Save it again with save(..., '-v7')."
-        )
-    first, *fields = name.split(".") if name else [None]
+    if data.startswith(b"# Created by Octave"):
+        raise ValueError("it is in Octave's own format; save it again with save(..., '-v7').")
+    hdf5 = data[124:128] in (b"\x00\x02IM", b"\x02\x00MI") or data.startswith(b"\x89HDF")
+    if hdf5:
+        require_library("h5py", "MATLAB 7.3 files (those saved with '-v7' are read as they are)")
+    path = name.split(".") if name else [None]
+    return isolated("The MATLAB reader", _with_h5py if hdf5 else _with_scipy, data, limit, path)
+
+
+def _with_scipy(data: bytes, limit: Limit, path: list[Any]) -> Matrix:
+    level_5 = data[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
+    with blaming_damage(_DAMAGED):
+        listed = {name: about for name, *about in matlab.whosmat(io.BytesIO(data))}
+        streams = dict(matlab.varmats_from_mat(io.BytesIO(data))) if level_5 else {}
+    listed.pop("__function_workspace__", None)  # MATLAB's own bookkeeping for objects
+    shape, kind = listed[name := choose(path[0], list(listed), ".mat")]
+    if kind not in ("sparse", "logical"):  # which may be sparse too
+        limit.check_dense(shape)
+    if name in streams:
+        data = _unpacked(streams[name].getvalue(), limit)
+    with blaming_damage(_DAMAGED):
+        value = matlab.loadmat(io.BytesIO(data), variable_names=[name], spmatrix=False)[name]
+    for field in path[1:]:
+        if not getattr(value, "dtype", np.dtype(float)).names or value.size != 1:
+            raise ValueError("only a 1×1 struct has fields that can be read.")
+        value = value[choose(field, list(value.dtype.names), ".mat")].item()
+    if type(value) is np.ndarray and value.dtype.names:
+        raise _struct(list(value.dtype.names))
+    if not (sparse.issparse(value) or type(value) is np.ndarray) or value.dtype.kind in "OU":
+        kinds = {"O": "cell", "U": "char"} if type(value) is np.ndarray else {}
+        raise _not_numbers(kinds.get(value.dtype.kind, "") if kinds else "")
+    return as_numbers(value, limit)
+
+
+def _unpacked(data: bytes, limit: Limit) -> bytes:
+    """A file of one variable. SciPy would unpack it without bound, and miss a bad checksum."""
+    tag = "<II" if data[126:128] == b"IM" else ">II"
+    if struct.unpack_from(tag, data, _HEADER)[0] != _COMPRESSED:
+        return data
+    stream = zlib.decompressobj()
+    with blaming_damage(_DAMAGED):
+        _, size = struct.unpack(tag, head := stream.decompress(data[_HEADER + 8 :], 8))
+    limit.check(size, "the unpacked variable")
+    with blaming_damage(_DAMAGED):
+        body = stream.decompress(stream.unconsumed_tail, size + 8)
+        if not stream.eof:
+            raise EOFError("the variable has no end")
+    return data[:_HEADER] + head + body
+
+
+def _with_h5py(data: bytes, limit: Limit, path: list[Any]) -> Matrix:
+    import h5py
+
+    def members(group: Any) -> list[str]:  # a link could lead to any other file
+        own = (key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink))
+        return [key for key in own if not key.startswith("#")]
+
+    def read(dataset: Any) -> Any:
+        if dataset.external or dataset.is_virtual:
+            raise ValueError("its data lie in other files, which are not read.")
+        limit.check_dense(dataset.shape[::-1])
+        return dataset[()].T
+
     try:
-        variables = {e.name(): e for e in _elements(memoryview(data)[128:], order)}
-        variables.pop("", None)  # MATLAB's own bookkeeping for objects
-        element = variables[choose(first, list(variables), ".mat")].unpacked(limit)
-        for field in fields:
-            members = _fields(element)
-            element = members[choose(field, list(members), ".mat")]
-        return _array(element, limit)
-    except (struct.error, zlib.error, StopIteration, IndexError):
-        raise ValueError(_DAMAGED) from None
+        node = h5py.File(io.BytesIO(data))
+        for name in path:
+            if not isinstance(node, h5py.Group):
+                raise ValueError("only a 1×1 struct has fields that can be read.")
+            node = node[choose(name, members(node), ".mat")]
+        if "MATLAB_sparse" in node.attrs:
+            stored = {key: read(node[key]).ravel() for key in members(node)}
+            shape = int(node.attrs["MATLAB_sparse"]), len(stored["jc"]) - 1
+            parts = (
+                stored.get("data", np.empty(0)),
+                stored.get("ir", np.empty(0, int)),
+                stored["jc"],
+            )
+            return as_numbers(sparse.csc_array((_plain(parts[0]), *parts[1:]), shape=shape), limit)
+        if isinstance(node, h5py.Group):
+            raise _struct(members(node))
+        kind = np.asarray(node.attrs.get("MATLAB_class", "double")).astype(str).item()
+        if kind in _NOT_NUMBERS or "MATLAB_object_decode" in node.attrs:
+            raise _not_numbers(kind)
+        empty = node.attrs.get("MATLAB_empty")  # it then holds its shape
+        return as_numbers(np.empty((0, 0)) if empty else _plain(read(node)), limit)
+    except (OSError, KeyError, RuntimeError, TypeError, AttributeError, OverflowError):
+        raise ValueError(f"{_DAMAGED}.") from None
 
 
-@dataclass(frozen=True)
-class _Element:
-    """The file's one building block: a type, and bytes that may hold further elements."""
-
-    type: int
-    data: memoryview
-    order: str
-
-    def numbers(self) -> NDArray[Any]:
-        if self.type not in _DTYPES or len(self.data) % int(_DTYPES[self.type][1]):
-            raise ValueError(_DAMAGED)
-        return np.frombuffer(self.data, self.order + _DTYPES[self.type])
-
-    def integers(self) -> NDArray[Any]:
-        if (numbers := self.numbers()).dtype.kind == "f":
-            raise ValueError(_DAMAGED)
-        return numbers
-
-    def open(self) -> tuple[int, tuple[int, ...], str, Iterator["_Element"]]:
-        """An array's flags, shape and name, and the elements that follow them."""
-        if self.type != _MATRIX:
-            raise ValueError(_DAMAGED)
-        if not self.data:  # how a struct stores an empty field
-            raise ValueError("the array is empty.")
-        parts = _elements(self.data, self.order)
-        flags = int(next(parts).integers()[0])
-        shape = () if flags & 0xFF == _OPAQUE else tuple(next(parts).integers()[:64].tolist())
-        return flags, shape, _text(next(parts).data), parts
-
-    def name(self) -> str:
-        return self._inflate(1024).open()[2]
-
-    def unpacked(self, limit: Limit) -> "_Element":
-        if self.type != _COMPRESSED:
-            return self
-        stream = zlib.decompressobj()
-        kind, size = struct.unpack(f"{self.order}II", stream.decompress(self.data, 8))
-        limit.check(size, "the unpacked variable")
-        data = stream.decompress(stream.unconsumed_tail, size + 8)
-        if not stream.eof:  # only at its end is the checksum compared
-            raise ValueError(_DAMAGED)
-        return _Element(kind, memoryview(data), self.order)
-
-    def _inflate(self, size: int) -> "_Element":
-        """The beginning of a variable, at no cost however large it is."""
-        if self.type != _COMPRESSED:
-            return self
-        head = zlib.decompressobj().decompress(self.data[: 1 << 16], size)
-        (kind,) = struct.unpack_from(f"{self.order}I", head)
-        return _Element(kind, memoryview(head)[8:], self.order)
+def _plain(array: Any) -> Any:
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
 
-def _elements(data: memoryview, order: str) -> Iterator[_Element]:
-    position = 0
-    while position < len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, position)
-        start, step = position + 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if kind >> 16:  # up to four bytes are packed into the tag itself
-            kind, size, start, step = kind & 0xFFFF, kind >> 16, position + 4, 8
-        if start + size > min(len(data), position + step):
-            raise ValueError(_DAMAGED)
-        yield _Element(kind, data[start : start + size], order)
-        position += step
+def _struct(fields: list[str]) -> ValueError:
+    hint = suggest("", fields)
+    return ValueError(f"it is a struct, so name a field, as in FILE.mat:NAME.FIELD; {hint}")
 
 
-def _text(data: memoryview) -> str:
-    return bytes(data).partition(b"\0")[0].decode(errors="replace")
-
-
-def _fields(element: _Element) -> dict[str, _Element]:
-    flags, shape, _, parts = element.open()
-    if flags & 0xFF != _STRUCT or math.prod(shape) != 1:
-        raise ValueError("only a 1×1 struct has fields that can be read.")
-    width, names = int(next(parts).integers()[0]), next(parts).data
-    if width <= 0:
-        raise ValueError(_DAMAGED)
-    return {_text(names[i : i + width]): next(parts) for i in range(0, len(names), width)}
-
-
-def _array(element: _Element, limit: Limit) -> Matrix:
-    flags, shape, _, parts = element.open()
-    kind = flags & 0xFF
-    if kind == _STRUCT:
-        hint = suggest("", _fields(element))
-        raise ValueError(f"it is a struct, so name a field, as in FILE.mat:NAME.FIELD; {hint}")
-    if kind != _SPARSE and kind not in _NUMERIC:
-        what = {_CELL: "a cell array", _TEXT: "text"}.get(kind, "an object")
-        raise ValueError(f"it is {what}, not an array of numbers.")
-    if flags & _COMPLEX:
-        raise ValueError("it holds complex numbers, not real ones.")
-    with np.errstate(invalid="ignore"):  # a signalling NaN is reported later, as any NaN is
-        return (
-            _sparse(shape, flags, parts, limit) if kind == _SPARSE else _dense(shape, parts, limit)
-        )
-
-
-def _dense(shape: tuple[int, ...], parts: Iterator[_Element], limit: Limit) -> Matrix:
-    limit.check_dense(shape)
-    values = next(parts).numbers()
-    if values.size != math.prod(shape):
-        raise ValueError(_DAMAGED)
-    return values.reshape(shape, order="F").astype(np.float64, order="C")
-
-
-def _sparse(shape: tuple[int, ...], flags: int, parts: Iterator[_Element], limit: Limit) -> Matrix:
-    rows, starts, stored = next(parts).integers(), next(parts).integers(), next(parts)
-    limit.check_sparse(shape, len(rows))
-    # MATLAB writes one byte for each logical entry, yet labels the bytes as doubles.
-    bytewise = flags & _LOGICAL and len(stored.data) <= len(rows)
-    values = np.frombuffer(stored.data, np.uint8) if bytewise else stored.numbers()
-    return from_compressed_rows(values.astype(np.float64), rows, starts, shape[::-1]).T
+def _not_numbers(kind: str) -> ValueError:
+    return ValueError(f"it is {_NOT_NUMBERS.get(kind, 'an object')}, not an array of numbers.")

@@ -39,15 +39,15 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"choose from {', '.join(names[:20])}{', ...' if names[20:] else '.'}"
 
 
-def choose(name: str | None, names: list[str], suffix: str) -> str:
+def choose(name: str | None, names: list[str], suffix: str, noun: str = "array") -> str:
     """The array that is meant in a file that may hold several."""
     if not names:
-        raise ValueError("it holds no arrays.")
+        raise ValueError(f"it holds no {noun}s.")
     if name is None and len(names) > 1:
         raise ValueError(
-            f"it holds {len(names)} arrays, so name one, as in FILE{suffix}:NAME; "
+            f"it holds {len(names)} {noun}s, so name one, as in FILE{suffix}:NAME; "
             + suggest("", names)
         )
     if name is not None and name not in names:
-        raise ValueError(f"it has no array {quote(name)}; {suggest(name, names)}")
+        raise ValueError(f"it has no {noun} {quote(name)}; {suggest(name, names)}")
     return names[0] if name is None else name

@@ -1,114 +1,154 @@
-"""The feasible set of a linear model in MPS format."""
+"""An MPS model in a form that HiGHS cannot mistake: free format, with names of our own.
 
-import math
-import subprocess
-import sys
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+HiGHS checks the kinds of row and bound, and finds repeated entries. But it takes a column called
+NAME for a heading, reads `5D2` as 5 in fixed format, passes over a misspelt name, and merges
+what the file gives as alternatives.
+"""
 
-import numpy as np
-from scipy import sparse
+import re
+from collections.abc import Iterator
 
-from commonpoint.arrays import Array, Matrix
-from commonpoint.formats.limit import Limit
-from commonpoint.formats.messages import at, log
-from commonpoint.formats.mps_check import check_mps
-from commonpoint.formats.question import Arrays, Question
-from commonpoint.formats.sparse import from_compressed_rows
-from commonpoint.formats.tables.table import Table
-from commonpoint.problem import Problem
-from commonpoint.sets import Linear
+from commonpoint.formats.messages import quote, suggest
+from commonpoint.formats.source import numbered_lines
 
-_SEMI = (2, 3)  # HiGHS's kinds for a variable that is either zero or within its bounds
-
-
-def read_mps(path: Path, text: str, start: object, limit: Limit) -> Question:
-    """The start is the origin unless one is given."""
-    with at(path):
-        check_mps(text)
-        model, warnings = _run_highs(text)
-        problem, columns = _problem(model)
-    ignored = "the objective and integrality are" if model["kinds"].any() else "the objective is"
-    origin = " to the origin" if start is None else ""
-    for note in [*warnings, f"{ignored} ignored; this finds the nearest feasible point{origin}."]:
-        log.warning("%s: %s", path, note)
-
-    with at("start"):
-        point = Arrays(Path(), limit).start(
-            0 if start is None else start, (len(columns),), "vector"
-        )
-        x = point.values
-        if x.shape != (len(columns),):
-            raise ValueError(f"it has shape {x.shape}, but the model has {len(columns)} columns.")
-    if set(point.rows) == set(columns):
-        by_name = dict(zip(point.rows, x, strict=True))
-        x = np.array([by_name[name] for name in columns])
-    return Question(problem, Table(x, tuple(columns)))
+_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+_OBJECTIVE = ("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "MAX", "MIN", "QUADOBJ", "QMATRIX")
+_NONLINEAR = (
+    "QCMATRIX",
+    "QSECTION",
+    "CSECTION",
+    "SOS",
+    "SETS",
+    "INDICATORS",
+    "GENCONS",
+    "LAZYCONS",
+)
+_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
+_FIXED_FIELDS = [(1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61)]
+_OUR_NAME = re.compile(r"\b([RC])#(\d+)\b")
 
 
-def _run_highs(text: str) -> tuple[dict[str, Any], list[str]]:
-    """The model's arrays, and the reader's warnings."""
-    patience = 30 + len(text) / 1e6  # it reads tens of megabytes a second
-    with TemporaryDirectory() as folder:
-        Path(folder, "model.mps").write_text(text + "\n", encoding="utf-8")
-        # -P keeps this package's own modules from shadowing the standard library's.
-        command = [sys.executable, "-P", str(Path(__file__).with_name("highs.py")), folder]
+class PlainMps:
+    """`text` is the model for HiGHS. The rest is what was learnt on the way."""
+
+    def __init__(self, original: str) -> None:
+        self.rows: dict[str, str] = {}  # our name, by the file's
+        self.columns: dict[str, str] = {}
+        self.objectives: set[str] = set()
+        self.bounded: set[str] = set()  # by our names
+        self.sets: dict[str, dict[str, None]] = {}  # the names of each section's alternatives
+        self.text = "\n".join(["NAME", *self._lines(original), "ENDATA\n"])
+        self._originals = {"R": list(self.rows), "C": list(self.columns)}
+
+    def restore(self, text: str) -> str:
+        """With the file's names in place of ours."""
+        return _OUR_NAME.sub(lambda name: self._originals[name[1]][int(name[2])], text)
+
+    def notes(self) -> Iterator[str]:
+        for section, (first, *others) in self.sets.items():
+            if others:
+                yield f"{section} has {1 + len(others)} sets; the first is used: {quote(first)}."
+
+    def _lines(self, original: str) -> Iterator[str]:
+        section = ""
+        for number, line in numbered_lines(original):
+            if not (words := line.split()) or line.startswith("*"):
+                continue
+            try:
+                if heading := self._heading(section, words, flush=not line[0].isspace()):
+                    if (section := heading) == "ENDATA":
+                        return
+                    yield from [section] * (section in _SECTIONS)
+                elif section in _SECTIONS and (fields := self._record(section, line)):
+                    yield " " + " ".join(fields)
+            except ValueError as error:
+                raise ValueError(f"line {number}: {error}") from None
+        raise ValueError("it has no ENDATA line; the file is cut short.")
+
+    def _heading(self, section: str, words: list[str], flush: bool) -> str:
+        word = words[0].upper()
+        alone = len(words) == 1 or (word not in _SECTIONS and len(words) == 2 and flush)
+        if word == "QSECTION" and alone and self.objectives.issuperset(words[1:]):
+            return "QUADOBJ"
+        if word in _NONLINEAR and alone:
+            raise ValueError(f"{word} is not read; constraints must be linear.")
+        if (word in (*_SECTIONS, *_OBJECTIVE, "ENDATA") and alone) or (
+            word == "NAME" and not section
+        ):
+            return word
+        if not section or (len(words) == 1 and (flush or section in _SECTIONS)):
+            hint = suggest(word, [*_SECTIONS, "NAME", "ENDATA"])
+            raise ValueError(f"{quote(words[0])} is no section of MPS; {hint}")
+        return ""
+
+    def _record(self, section: str, line: str) -> list[str]:
+        """Free format first; in fixed format, a name may hold spaces."""
+        translate = {"ROWS": self._row, "BOUNDS": self._bound}.get(section, self._entries)
         try:
-            run = subprocess.run(command, capture_output=True, timeout=patience, check=False)
-        except subprocess.TimeoutExpired:
-            raise ValueError(f"HiGHS did not finish reading it in {patience:.0f} s.") from None
-        said = [" ".join(line.split()) for line in run.stdout.decode(errors="replace").split("\n")]
-        said = ["".join(filter(str.isprintable, line)) for line in said]
-        errors = [line.removeprefix("ERROR: ") for line in said if line.startswith("ERROR")]
-        warnings = [line.removeprefix("WARNING: ") for line in said if line.startswith("WARNING")]
-        if run.returncode:
-            last = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            cause = next(iter(errors + warnings), last or "its reader failed")
-            raise ValueError(f"HiGHS cannot read it as MPS: {cause.replace(folder, '')}.")
-        for warning in warnings:  # programs differ on whether a repeat replaces, adds or is lost
-            if "has duplicate" in warning or "same name" in warning:
-                raise ValueError(f"{warning.removesuffix(': ignored')}; give it once.")
-        with np.load(Path(folder, "model.npz")) as arrays:
-            return dict(arrays), [f"HiGHS warns: {warning}" for warning in warnings]
+            return translate(section, line.split())
+        except ValueError as fault:
+            gaps = line[:1] + line[3:4] + line[12:14] + line[22:24] + line[36:39] + line[47:49]
+            fixed = [field for a, b in _FIXED_FIELDS if (field := line[a:b].strip())]
+            if (gaps + line[61:]).strip() or fixed == line.split():
+                raise
+            try:
+                return translate(section, fixed)
+            except ValueError:
+                raise fault from None
+
+    def _row(self, section: str, fields: list[str]) -> list[str]:
+        if len(fields) != 2:
+            raise ValueError("a row is N, E, L or G, then a name.")
+        kind, name = fields
+        if name in self.rows:
+            raise ValueError(f"the row {quote(name)} is defined twice.")
+        self.objectives.update([name] * (kind == "N"))
+        return [kind, self.rows.setdefault(name, f"R#{len(self.rows)}")]
+
+    def _entries(self, section: str, fields: list[str]) -> list[str]:
+        if section == "COLUMNS" and fields[1:2] == ["'MARKER'"]:
+            return ["M", *fields[1:]]
+        if len(fields) not in ((3, 5) if section == "COLUMNS" else (2, 3, 4, 5)):
+            raise ValueError("expected a name, then one or two pairs of a row and a number.")
+        name = fields.pop(0) if len(fields) % 2 else ""  # a right-hand side need not be named
+        fields[::2] = [_known(row, self.rows, "ROWS") for row in fields[::2]]
+        fields[1::2] = map(_number, fields[1::2])
+        if section == "COLUMNS":
+            return [self.columns.setdefault(name, f"C#{len(self.columns)}"), *fields]
+        return ["SET", *fields] if self._is_first(section, name) else []
+
+    def _bound(self, section: str, fields: list[str]) -> list[str]:
+        kind, *rest = fields
+        valued = kind not in _WITHOUT_VALUE or len(rest) == 3
+        value = (
+            [_number(rest.pop())] if valued or (rest[1:] and rest[1] not in self.columns) else []
+        )
+        if len(rest) not in (1, 2):
+            raise ValueError("a bound is a kind, a name, a column and a number.")
+        column = _known(rest[-1], self.columns, "COLUMNS")
+        if not self._is_first(section, rest[0] if rest[1:] else ""):
+            return []
+        self.bounded.add(column)
+        return [kind, "SET", column, *value]
+
+    def _is_first(self, section: str, name: str) -> bool:
+        if name:
+            self.sets.setdefault(section, {})[name] = None
+        return not name or name == next(iter(self.sets[section]))
 
 
-def _problem(model: dict[str, Any]) -> tuple[Problem, list[str]]:
-    lower, upper = model["lower"], model["upper"]
-    m, n = len(model["row_lower"]), len(lower)
-    names = model["names"].tobytes().decode().split("\n")
-    if not n:
-        raise ValueError("the model has no columns.")
-    if len(names) != m + n:
-        raise ValueError("a name is used twice, or a column's entries are not together.")
-    rows, columns = names[:m], names[m:]
-    if model["kinds"].size:  # relaxed to the convex hull, as integrality is
-        semi = np.isin(model["kinds"], _SEMI)
-        lower = np.where(semi, np.minimum(lower, 0), lower)
-        upper = np.where(semi, np.maximum(upper, 0), upper)
-
-    A = from_compressed_rows(model["values"], model["rows"], model["starts"], (n, m)).T.tocsr()
-    identity = sparse.eye_array(n, format="csr")
-    families = [
-        _linear(A, model["row_lower"], model["row_upper"], rows),
-        _linear(identity, lower, upper, [f"bound on {name}" for name in columns]),
-    ]
-    return Problem([family for family in families if family is not None]), columns
+def _known(name: str, names: dict[str, str], section: str) -> str:
+    if name not in names:
+        raise ValueError(f"{quote(name)} is not among the {section}.")
+    return names[name]
 
 
-def _linear(A: Matrix, lower: Array, upper: Array, names: list[str]) -> Linear | None:
-    """The rows that constrain anything, if there are any."""
-    # Bounds that cross make the model infeasible, not malformed: as two rows, they conflict.
-    crossed = lower > upper
-    kept = np.flatnonzero(~crossed & (np.isfinite(lower) | np.isfinite(upper)))
-    split = np.flatnonzero(crossed)
-    if not kept.size + split.size:
-        return None
-    absent = np.full(split.size, math.inf)
-    return Linear(
-        A[np.r_[kept, split, split]],
-        np.r_[lower[kept], lower[split], -absent],
-        np.r_[upper[kept], absent, upper[split]],
-        [names[i] for i in kept]
-        + [f"{side} {names[i]}" for side in ("lower", "upper") for i in split],
-    )
+def _number(word: str) -> str:
+    """HiGHS would refuse a bad one too, but here it tells the fields of fixed format apart."""
+    try:
+        value = float(word.replace("D", "e").replace("d", "e")) if "_" not in word else None
+    except ValueError:
+        value = None
+    if value is None or value != value:
+        raise ValueError(f"{quote(word)} is not a number.")
+    return repr(value)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from commonpoint.arrays import Array
-from commonpoint.formats.tables.table import Table
+from commonpoint.labels import text
 from commonpoint.result import Result
 from commonpoint.storage.atomic import atomic_write, check_writable
 
@@ -28,8 +28,8 @@ def check_output(path: Path, ndim: int = 1) -> None:
         raise ValueError(f"cannot write {path}: the point has {ndim} dimensions; use .npy.")
 
 
-def write_output(path: Path, result: Result, start: Table) -> None:
-    """Write the whole result (.npz, .json) or its point, with the labels that `start` had."""
+def write_output(path: Path, result: Result) -> None:
+    """Write the whole result (.npz, .json) or its point, with its labels."""
     suffix = path.suffix.lower()
     if suffix == ".npz":
         result.save(path)
@@ -42,22 +42,35 @@ def write_output(path: Path, result: Result, start: Table) -> None:
 
             savemat(file, {"x": result.x}, oned_as="column")
         elif suffix == ".json":
-            file.write(f"{as_json(result, start)}\n".encode())
+            file.write(f"{as_json(result)}\n".encode())
         else:
-            text = _as_table(result.x, start, _SEPARATORS[suffix])
+            table = _as_table(result.x, *_labels(result), _SEPARATORS[suffix])
             # Without the mark, Excel takes UTF-8 for the local code page.
-            file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+            file.write(table.encode("ascii" if table.isascii() else "utf-8-sig"))
 
 
-def as_json(result: Result, start: Table, with_x: bool = True) -> str:
+def as_json(result: Result, with_x: bool = True) -> str:
     """One strict JSON object. JSON has no infinity or NaN, so either becomes null."""
-    names = [field.name for field in fields(result) if field.name not in ("x", "history")]
+    names = [
+        field.name for field in fields(result) if field.name not in ("x", "history", "_labels")
+    ]
     facts = {name: getattr(result, name) for name in [*names, "success", "speedup"]}
     if with_x:
         facts["x"] = result.x
-        if result.x.ndim == 1 and start.rows:
-            facts["names"] = start.rows
+        facts |= {
+            key: names
+            for key, names in zip(("names", "columns"), _labels(result), strict=True)
+            if names
+        }
     return json.dumps({name: _plain(value) for name, value in facts.items()}, allow_nan=False)
+
+
+def _labels(result: Result) -> tuple[list[str], list[str]]:
+    """Those of the rows, and of the columns."""
+    rows, columns, *_ = (*result._labels, None, None)
+    return list(map(text, () if rows is None else rows)), list(
+        map(text, () if columns is None else columns)
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -70,22 +83,22 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_table(x: Array, start: Table, separator: str) -> str:
+def _as_table(x: Array, names: list[str], columns: list[str], separator: str) -> str:
     rows: list[list[Any]] = x.reshape(len(x) if x.ndim else 1, -1).tolist()
-    header = [_as_text(label) for label in start.columns]
-    if start.rows:
-        rows = [[_as_text(label), *row] for label, row in zip(start.rows, rows, strict=True)]
+    header = [_defused(label) for label in columns]
+    if names:
+        rows = [[_defused(label), *row] for label, row in zip(names, rows, strict=True)]
         header = ["name", *(header or (f"x{j}" for j in range(1, len(rows[0]))))]
         header = ["name", "value"] if x.ndim == 1 else header
-    text = io.StringIO()
+    written = io.StringIO()
     writer = csv.writer(
-        text, delimiter=separator, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+        written, delimiter=separator, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
     )
     writer.writerows([header, *rows] if header else rows)
-    return text.getvalue()
+    return written.getvalue()
 
 
-def _as_text(label: str) -> str:
+def _defused(label: str) -> str:
     """`label` in a form that a spreadsheet will not run as a formula."""
     label = "".join(c if c.isprintable() else " " for c in label).strip()
     return f"'{label}" if label.startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else label

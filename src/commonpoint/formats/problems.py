@@ -1,4 +1,4 @@
-"""A problem from a file of either format."""
+"""A problem from a file of any format."""
 
 import os
 import re
@@ -9,19 +9,19 @@ from commonpoint.arrays import Array
 from commonpoint.formats.limit import DEFAULT_MAX_SIZE, Limit
 from commonpoint.formats.load import suffix_of
 from commonpoint.formats.messages import at
-from commonpoint.formats.mps import read_mps
+from commonpoint.formats.models import read_linear_model
 from commonpoint.formats.question import Question
 from commonpoint.formats.source import decode, read_bytes
 from commonpoint.formats.toml import read_toml
 from commonpoint.problem import Problem
 
-_ARRAY_SUFFIXES = (".csv", ".tsv", ".npy", ".npz", ".mat", ".mtx")
+_ARRAY_SUFFIXES = (".csv", ".tsv", ".npy", ".npz", ".mat", ".mtx", ".xlsx")
 
 
 def read_problem(
     path: str | os.PathLike[str], *, start: Any = None, max_size: float = DEFAULT_MAX_SIZE
 ) -> tuple[Problem, Array]:
-    """Read a TOML problem file or an MPS model, for `solve(*read_problem(path))`.
+    """Read a TOML problem file or an MPS or LP model, for `solve(*read_problem(path))`.
 
     Nothing in a file is unpickled or run. What was assumed or left out, such as a header or a
     model's objective, is logged as a warning to `commonpoint.files`.
@@ -29,11 +29,11 @@ def read_problem(
     Args:
         path: The file, plain or gzipped.
         start: An array, a file's name, or one number for every entry. It replaces the start in
-            a problem file, and the origin for an MPS model.
+            a problem file, and the origin for a model.
         max_size: The most bytes that one unpacked file or one array may take.
 
     Returns:
-        The problem and the start.
+        The problem and the start. The problem keeps their labels, for `Result.to_pandas`.
 
     Raises:
         ValueError: A file is missing, damaged, ambiguous or too large. The message says where.
@@ -41,7 +41,7 @@ def read_problem(
     if not max_size > 0:
         raise ValueError(f"max_size is {max_size}; it must be a positive number of bytes.")
     question = read_question(Path(path), start, Limit(max_size))
-    return question.problem, question.start.values
+    return question.problem, question.start
 
 
 def read_question(path: Path, start: object, limit: Limit) -> Question:
@@ -49,10 +49,10 @@ def read_question(path: Path, start: object, limit: Limit) -> Question:
     with at(path):
         if suffix in _ARRAY_SUFFIXES:
             raise ValueError("this is an array, not a problem; name it in a TOML problem file.")
-        if suffix == ".lp":
-            raise ValueError("the LP format is not read; export the model as MPS.")
         text = decode(read_bytes(path, limit))
     # Netlib's models have no suffix, and others have .qps or .sif.
     is_mps = suffix == ".mps" or (suffix != ".toml" and re.search(r"^ROWS\s*$", text, re.MULTILINE))
     start = os.fspath(start) if isinstance(start, os.PathLike) else start
-    return (read_mps if is_mps else read_toml)(path, text, start, limit)
+    if is_mps or suffix == ".lp":
+        return read_linear_model(path, text, start, limit, lp=suffix == ".lp")
+    return read_toml(path, text, start, limit)

@@ -1,27 +1,45 @@
 """What a file asks: a problem and the point to start from."""
 
 import math
+import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from commonpoint.arrays import Shape, finite, is_sparse
+from commonpoint.arrays import Array, Shape, dense, finite, is_sparse, real
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.load import load_array
-from commonpoint.formats.messages import quote
+from commonpoint.formats.messages import log, quote, suggest
+from commonpoint.formats.tables.layout import Declared
 from commonpoint.formats.tables.numerals import parse_number
 from commonpoint.formats.tables.rows import Expect
 from commonpoint.formats.tables.table import Table
+from commonpoint.labels import Labelled, axes_of, text
 from commonpoint.problem import Problem
+
+Fits = Callable[[int, int], bool]  # whether a table with so many rows and columns could serve
 
 
 @dataclass(frozen=True)
 class Question:
-    """A problem, and a start whose labels belong to the answer's entries too."""
+    """A problem whose members are aligned with the start, and which holds its labels."""
 
     problem: Problem
-    start: Table
+    start: Array
+
+    @classmethod
+    def of(cls, problem: Problem, start: Labelled) -> "Question":
+        return cls(problem._aligned(start.values.shape, axes_of(start))[0], start.values)
+
+
+def is_vector(rows: int, columns: int) -> bool:
+    return 1 in (rows, columns)
+
+
+def is_square(rows: int, columns: int) -> bool:
+    return rows == columns
 
 
 @dataclass(frozen=True)
@@ -31,47 +49,107 @@ class Arrays:
     folder: Path
     limit: Limit
 
-    def any(self, value: object, expect: Expect) -> Table:
-        """The array as it is stored, dense or sparse."""
-        if isinstance(value, str) and parse_number(value) is None:
-            if not value.strip():
-                raise ValueError("it is empty; give a number, a list or a file's name.")
-            return load_array(value, self.folder, expect, self.limit)
-        numbers = value if isinstance(value, np.ndarray) else _inline(value)
-        try:
-            array = np.array(numbers, dtype=np.float64)
-        except ValueError:
-            raise ValueError("its rows must all have the same length.") from None
-        if not array.size:
-            raise ValueError("the list is empty.")
-        return Table(array)
+    def matrix(self, value: object, fits: Fits | None = None) -> Labelled:
+        """As it is stored, dense or sparse."""
+        if (table := self._table(value, "matrix", fits)) is None:
+            return _given(value)
+        return Labelled(table.values, (table.rows or None, table.columns or None))
 
-    def dense(self, value: object, expect: Expect) -> Table:
-        """A dense array. Unless a matrix is expected, a file's one row or column is a vector."""
-        table = self.any(value, expect)
-        array = table.values
-        if is_sparse(array):
-            self.limit.check_dense(array.shape)
-            array = array.toarray()
-        if isinstance(value, str) and expect != "matrix" and array.ndim == 2 and 1 in array.shape:
-            return Table(array.ravel(), table.rows if array.shape[1] == 1 else table.columns)
-        return Table(array, table.rows, table.columns)
+    def dense(self, value: object, expect: Expect, fits: Fits | None = None) -> Labelled:
+        """Unless a matrix is expected, a file's one row or column is a vector."""
+        if (table := self._table(value, expect, fits)) is None:
+            return _given(value)
+        if is_sparse(table.values):
+            self.limit.check_dense(table.values.shape)
+        array, axes = dense(table.values), (table.rows or None, table.columns or None)
+        if array.ndim != 2:
+            return Labelled(array)
+        if expect != "matrix" and 1 in array.shape:
+            return Labelled(array.ravel(), (axes[array.shape[1] != 1],))
+        return Labelled(array, axes)
 
-    def start(self, value: object, shape: Shape | None, expect: Expect) -> Table:
+    def number(self, value: object) -> object:
+        table = self._table(value, "vector", None, broadcast=False)
+        return _given(value).values if table is None else dense(table.values)
+
+    def broadcast(self, value: object, expect: Expect, fits: Fits | None = None) -> Labelled:
+        """Likewise, but a file cannot hold a scalar, only a table of one cell."""
+        array = self.dense(value, expect, fits)
+        alone = array.values.size == 1 and not (array.axes and array.axes[0])
+        return Labelled(array.values.reshape(())) if alone and _reference(value) else array
+
+    def start(self, value: object, shape: Shape | None, expect: Expect) -> Labelled:
         """The start, where one number fills a point of the given shape."""
-        table = self.dense(value, expect)
-        x = finite(table.values, "x0")
+
+        def fits(rows: int, columns: int) -> bool:
+            return rows * columns == math.prod(shape) if shape else rows == columns
+
+        point = self.dense(value, expect, fits if shape or expect == "matrix" else None)
+        x = finite(point.values, "x0")
         if shape is None and x.ndim == 0:
             raise ValueError(
                 "one number cannot be the start, since nothing fixes the size of the point. "
                 "Give an array, or add a line such as 'shape = [3]' at the top of the file."
             )
         if shape is None or (x.size > 1 and x.size != math.prod(shape)):
-            return table  # a misfit is for the solver to report, naming the member
+            return point  # a misfit is for the solver to report, naming the member
         if x.size < math.prod(shape):
             self.limit.check_dense(shape)
-            return Table(np.full(shape, x.item()))
-        return Table(x.reshape(shape)) if x.ndim < len(shape) else table
+            return Labelled(np.full(shape, x.item()))
+        return Labelled(x.reshape(shape)) if x.ndim < len(shape) else point
+
+    def _table(
+        self, value: object, expect: Expect, fits: Fits | None, broadcast: bool = True
+    ) -> Table | None:
+        """None unless the value names a file."""
+        if (reference := _reference(value)) is None:
+            return None
+        name, declared = reference
+        table = load_array(name, self.folder, expect, self.limit, declared)
+        if broadcast and table.doubt:
+            raise ValueError(f"{self.folder / name}: {table.doubt}")
+        if fits and table.columns and not table.rows and declared.index is None:
+            rows, columns = table.values.shape
+            if not fits(rows, columns) and columns > 1 and fits(rows, columns - 1):
+                log.warning(
+                    "%s: only with column 1 taken as labels does it fit.", self.folder / name
+                )
+                labels = tuple(map(text, table.values[:, 0].tolist()))
+                return Table(table.values[:, 1:].copy(), labels, table.columns[1:])
+        return table
+
+
+def _reference(value: object) -> tuple[str, Declared] | None:
+    """A file's name, alone or as { file = "A.csv", header = true, index = false }."""
+    if isinstance(value, str) and value.startswith("{") and value.endswith("}"):  # as an option
+        value = tomllib.loads(f"value = {value}")["value"]
+    if isinstance(value, str) and parse_number(value) is None:
+        if not value.strip():
+            raise ValueError("it is empty; give a number, a list or a file's name.")
+        return value, Declared()
+    if not isinstance(value, dict):
+        return None
+    for key, given in value.items():
+        if key not in (known := ("file", "header", "index")):
+            raise ValueError(f"unknown key {quote(key)}; {suggest(str(key), known)}")
+        if key != "file" and not isinstance(given, bool):
+            raise ValueError(f"{key} is {quote(given)}; it must be true or false.")
+    if not isinstance(value.get("file"), str):
+        raise ValueError('a table here must name a file, as in { file = "A.csv", header = true }.')
+    return value["file"], Declared(value.get("header"), value.get("index"))
+
+
+def _given(value: object) -> Labelled:
+    if axes := axes_of(value):
+        return Labelled(real(value, "it").copy(), axes)
+    numbers = value if isinstance(value, np.ndarray) else _inline(value)
+    try:
+        array = np.array(numbers, dtype=np.float64)
+    except ValueError:
+        raise ValueError("its rows must all have the same length.") from None
+    if not array.size:
+        raise ValueError("the list is empty.")
+    return Labelled(array)
 
 
 def _inline(value: object) -> object:

@@ -16,9 +16,12 @@ class Kind(Enum):
     VECTOR = auto()  # one entry for each row of a matrix
     POINT = auto()  # shaped like the point
     DENSE = auto()  # a matrix that is used dense
+    DENSE_SQUARE = auto()
     MATRIX = auto()  # a matrix that stays sparse if it is
+    SQUARE = auto()  # the same, with a row for each column
     NAMES = auto()
     SETS = auto()
+    IMAGE = auto()  # sets in another space than the point's
     FACTORS = auto()
     OPERATOR = auto()
 
@@ -37,7 +40,7 @@ SETS = {
     "ball": Type(sets.Ball, {"center": Kind.POINT, "radius": Kind.NUMBER}),
     "balls": Type(sets.Balls, {"centers": Kind.DENSE, "radii": Kind.VECTOR}, point="vector"),
     "box": Type(sets.Box, {}, {"lower": Kind.POINT, "upper": Kind.POINT}),
-    "ellipsoid": Type(sets.Ellipsoid, {"Q": Kind.DENSE}, {"center": Kind.POINT}, "vector"),
+    "ellipsoid": Type(sets.Ellipsoid, {"Q": Kind.DENSE_SQUARE}, {"center": Kind.POINT}, "vector"),
     "halfspace": Type(sets.Halfspace, {"a": Kind.POINT, "b": Kind.NUMBER}),
     "hyperplane": Type(sets.Hyperplane, {"a": Kind.POINT, "b": Kind.NUMBER}),
     "l1_ball": Type(sets.L1Ball, {"radius": Kind.NUMBER}),
@@ -47,13 +50,14 @@ SETS = {
         {"lower": Kind.VECTOR, "upper": Kind.VECTOR, "names": Kind.NAMES},
         "vector",
     ),
+    "preimage": Type(sets.Preimage, {"A": Kind.MATRIX, "set": Kind.IMAGE}, point="vector"),
     "product": Type(sets.Product, {"factors": Kind.FACTORS}),
-    "psd_cone": Type(sets.PSDCone, point="matrix"),
+    "psd_cone": Type(sets.PSDCone, {}, {"floor": Kind.NUMBER}, "matrix"),
     "second_order_cone": Type(sets.SecondOrderCone, point="vector"),
     "simplex": Type(sets.Simplex, {}, {"total": Kind.NUMBER}),
     "unit_diagonal": Type(sets.UnitDiagonal, point="matrix"),
 }
-OPERATORS = {"affine": Type(operators.Affine, {"M": Kind.MATRIX}, {"q": Kind.VECTOR}, "vector")}
+OPERATORS = {"affine": Type(operators.Affine, {"M": Kind.SQUARE}, {"q": Kind.VECTOR}, "vector")}
 INEQUALITY = Type(VI, {"operator": Kind.OPERATOR}, {"set": Kind.SETS, "lipschitz": Kind.NUMBER})
 MAP = Type(FixedPoint, {"map": Kind.OPERATOR}, {"kappa": Kind.NUMBER})
 NEED_CODE = ("custom", "sublevel")

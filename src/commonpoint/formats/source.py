@@ -17,34 +17,74 @@ _MARKS = [  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_GZIP = b"\x1f\x8b"
 _BEST_DEFLATE_RATIO = 1032
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _FENCE = re.compile(r"\A(\s*)```\w*[ \t]*(\n.*\n)```\s*\Z", re.DOTALL)
 
 
-def read_bytes(path: Path, limit: Limit) -> bytes:
-    """The contents of a file, unpacked if it is gzipped."""
+def read_head(path: Path, limit: Limit) -> bytes:
+    """The first bytes of a file that is there, ordinary and within the limit."""
     if not path.exists():
         beside = os.listdir(path.parent) if path.parent.is_dir() else []
         hint = suggest(path.name, beside)
         raise ValueError("no such file" + (f"; {hint}" if hint.endswith("?") else "."))
     if not path.is_file():  # a pipe or a device may never end
         raise ValueError("it is a folder." if path.is_dir() else "it is not an ordinary file.")
-    size = path.stat().st_size
-    limit.check(size, "the file")
+    limit.check(path.stat().st_size, "the file")
     with path.open("rb") as file:
-        if file.read(2) != b"\x1f\x8b":
-            file.seek(0)
-            data = file.read()
-        else:
+        return file.read(4096)
+
+
+def read_bytes(path: Path, limit: Limit) -> bytes:
+    """The contents of a file, unpacked if it is gzipped."""
+    if read_head(path, limit).startswith(_GZIP):
+        size = path.stat().st_size
+        with path.open("rb") as file:
             file.seek(max(size - 4, 0))
             declared = int.from_bytes(file.read(), "little")
-            if declared <= _BEST_DEFLATE_RATIO * size:  # or else the file is cut short
-                limit.check(declared, "the contents that it declares")
-            data = _unpack(path, limit)
+        if declared <= _BEST_DEFLATE_RATIO * size:  # or else the file is cut short
+            limit.check(declared, "the contents that it declares")
+        data = _unpack(path, limit)
+    else:
+        data = path.read_bytes()
     if not data:
         raise ValueError("the file is empty.")
     return data
+
+
+def is_plain_text(head: bytes) -> bool:
+    """Whether a file that begins so can be read line by line."""
+    other = head.startswith((_GZIP, b"PK\x03\x04", b"\x93NUMPY")) or _wide_encoding(head)
+    return bool(head) and not (other or b"\0" in head or b"```" in head)
+
+
+class Text:
+    """Lines that can be read again and again: those of a string, or of a plain file."""
+
+    def __init__(self, source: str | Path) -> None:
+        self.source = source
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        """Each line and its number."""
+        if isinstance(self.source, str):
+            yield from numbered_lines(self.source)
+            return
+        with self.source.open(encoding="utf-8", errors="surrogateescape") as file:
+            for number, line in enumerate(file, 1):
+                if not line.isascii():
+                    line = line.translate(_WINDOWS_1252).replace("\ufeff", "")
+                yield number, line.rstrip("\n\x1a")
+
+    def __len__(self) -> int:
+        return len(self.source) if isinstance(self.source, str) else self.source.stat().st_size
+
+    def ends_its_last_line(self) -> bool:
+        if isinstance(self.source, str):
+            return self.source.endswith("\n")
+        with self.source.open("rb") as file:
+            file.seek(-1, os.SEEK_END)
+            return file.read() in b"\r\n"
 
 
 def _unpack(path: Path, limit: Limit) -> bytes:

@@ -10,9 +10,10 @@ from typing import Any
 from commonpoint.arrays import Shape
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import at, quote, suggest
-from commonpoint.formats.question import Arrays, Question
+from commonpoint.formats.question import Arrays, Question, is_square, is_vector
 from commonpoint.formats.schema import INEQUALITY, MAP, NEED_CODE, OPERATORS, SETS, Kind, Type
 from commonpoint.formats.tables.rows import Expect
+from commonpoint.labels import axes_of
 from commonpoint.operators import Affine
 from commonpoint.problem import Problem
 
@@ -44,7 +45,8 @@ def read_toml(path: Path, text: str, start: object, limit: Limit) -> Question:
         )
         if shape and point.values.shape != shape:
             raise ValueError(f"it has shape {point.values.shape}, but 'shape' is {shape}.")
-    return Question(problem, point)
+    with at(path):
+        return Question.of(problem, point)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -96,7 +98,8 @@ def _type_names(value: object) -> Iterator[str]:
         if isinstance(table, dict):
             yield str(table.get("type"))
             for key in ("sets", "vis", "maps", "set", "operator", "map"):
-                yield from _type_names(table.get(key))
+                if table.get("type") != "preimage":
+                    yield from _type_names(table.get(key))
 
 
 def _listed(value: object) -> list[Any]:
@@ -164,16 +167,15 @@ class _Builder:
             if missing := [key for key in type_.required if key not in table]:
                 raise ValueError(f"the key {missing[0]!r} is missing.")
             given = {key: self._value(value, key, kinds[key]) for key, value in table.items()}
-            for key in [key for key in given if kinds[key] is Kind.MATRIX]:
-                if given[key].rows and "names" in kinds:  # a table's labels name its rows
-                    given.setdefault("names", given[key].rows)
-                given[key] = given[key].values
             return type_.build(*given.pop("factors", ()), **given)
 
     def _value(self, value: object, key: str, kind: Kind) -> Any:
         match kind:
             case Kind.OPERATOR:
                 return self._typed(value, key, OPERATORS)
+            case Kind.IMAGE:
+                image = _Builder(self.arrays, _expectation({"set": value}, None) or "vector")
+                return image._value(value, key, Kind.SETS)
             case Kind.SETS if not isinstance(value, list):
                 return self._typed(value, key, SETS)
             case Kind.SETS:
@@ -186,13 +188,19 @@ class _Builder:
                     if not isinstance(value, list) or not all(isinstance(v, str) for v in value):
                         raise ValueError("it must be a list of names, each in quotation marks.")
                     return value
-                case Kind.MATRIX:
-                    return self.arrays.any(value, "matrix")
-                case Kind.DENSE:
-                    return self.arrays.dense(value, "matrix").values
-            array = self.arrays.dense(value, self.expect if kind is Kind.POINT else "vector").values
-            # A file cannot hold a scalar, only a table of one cell.
-            return array.item() if isinstance(value, str) and array.size == 1 else array
+                case Kind.NUMBER:
+                    return self.arrays.number(value)
+                case Kind.MATRIX | Kind.SQUARE:
+                    array = self.arrays.matrix(value, is_square if kind is Kind.SQUARE else None)
+                case Kind.DENSE | Kind.DENSE_SQUARE:
+                    array = self.arrays.dense(
+                        value, "matrix", None if kind is Kind.DENSE else is_square
+                    )
+                case Kind.VECTOR:
+                    array = self.arrays.broadcast(value, "vector", is_vector)
+                case _:
+                    array = self.arrays.broadcast(value, self.expect)
+            return array if axes_of(array) else array.values
 
     def _factor(self, table: object, place: str) -> Any:
         if not isinstance(table, dict):

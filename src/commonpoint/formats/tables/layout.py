@@ -5,8 +5,9 @@ Whatever might be damaged data is kept as data, so that reading it fails with it
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from commonpoint.formats.messages import quote
 from commonpoint.formats.tables.numerals import is_missing, readings, resembles_number
@@ -18,6 +19,17 @@ _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T][\d:]+)?|\d\d?[./]\d\d?[./](\d\d){1,
 
 
 @dataclass(frozen=True)
+class Declared:
+    """What the user has said of a table. None leaves it to be guessed."""
+
+    header: bool | None = None
+    index: bool | None = None
+
+    def __bool__(self) -> bool:
+        return (self.header, self.index) != (None, None)
+
+
+@dataclass(frozen=True)
 class Layout:
     """Where the numbers are.
 
@@ -26,15 +38,17 @@ class Layout:
         width: The cells in such a row.
         header: One heading for each column, or none.
         text: The columns that hold text. The first of them labels the rows.
+        certain: The first column holds labels, whatever they look like.
     """
 
     start: int
     width: int
     header: list[str]
     text: list[int]
+    certain: bool = False
 
 
-def find_layout(rows: list[Row]) -> Layout:
+def find_layout(rows: list[Row], declared: Declared) -> Layout:
     numeric = [row for row in rows if any(map(readings, row.cells))]
     if not numeric:
         sample = f"; line {rows[-1].line} has {quote(rows[-1].cells[-1])}" if rows else ""
@@ -44,17 +58,71 @@ def find_layout(rows: list[Row]) -> Layout:
     start = next((i for i, row in enumerate(rows) if _begins(row, rows[i + 1 :], width)), None)
     if start is None:
         raise ValueError(f"it holds no table of numbers, up to line {rows[-1].line}.")
+    full = [i for i, row in enumerate(rows[:start]) if len(row.cells) == width]
+    if declared.header is False:
+        start = min([start, *full])
+    elif full:  # under a header, a label with nothing beside it is a row whose cells are empty
+        bare = (i for i in range(full[-1] + 1, start) if _is_bare_label(rows[i], width))
+        start = next(bare, start)
+    header = _header(rows[:start], rows[start:], width) if declared.header is not False else []
+    if not header and (declared.header or (declared.header is None and _heads(rows[start:]))):
+        if len(rows[start].cells) != width or not rows[start + 1 :]:
+            raise ValueError(f"line {rows[start].line} is no header: no rows as long follow it.")
+        header, start = rows[start].cells, start + 1
     body = rows[start:]
-    header = _header(rows[:start], body, width)
-    text = [0] if _has_labels(header, body) else []
-    if text and not header and _may_be_header(body[0]):
+    labelled = _has_labels(header, body) if declared.index is None else declared.index
+    if labelled and not header and declared.header is None and _may_be_header(body[0]):
         raise ValueError(
-            f"line {body[0].line} may be a header or data. Begin it with 'name' if it is a "
-            "header; if not, put a header above it."
+            f"line {body[0].line} may be a header or data. Say which with header = true or false, "
+            "or begin it with 'name' if it is a header."
         )
-    if header and len(body) > 1:
-        text += [column for column in range(1, width) if _holds_remarks(body, column)]
-    return Layout(start, width, header, text)
+    text = [0] * labelled + _remarks(body, 1, width) * bool(header)
+    return Layout(start, width, header, text, certain=bool(declared.index))
+
+
+def indexed_layout(rows: list[Row], whole: bool) -> Layout | None:
+    """That of a table whose corner is blank, as pandas writes it, with any labels at all.
+
+    It differs from a table of numbers that lacks its first cell only in being `whole`: pandas
+    ends its last line.
+    """
+    if len(rows) < 2 or rows[0].cells[0] or len({row.span for row in rows}) > 1:
+        return None
+    first, width = rows[0].cells, len(rows[0].cells)
+    levels = [first]
+    for row in takewhile(lambda row: not row.cells[0], rows[1:-1]):  # of a MultiIndex, or units
+        if is_data(row, width) and len(set(zip(*levels, strict=False))) >= width:
+            break
+        levels.append(row.cells + [""] * (width - len(row.cells)))
+    start = len(levels) + (len(levels) > 1 and _is_bare_label(rows[len(levels)], width))
+    body = rows[start:]
+    if not any(row.cells[0] for row in body) or max(len(row.cells) for row in body) > width:
+        return None
+    if not (any(map(readings, body[0].cells[1:])) or _is_bare_label(body[0], width)):
+        return None
+    if not whole and "." in "".join(first) and all(map(readings, first[1:] + _column(body, 0))):
+        return None
+    blank = len(list(takewhile(lambda cell: not cell, first)))
+    more = takewhile(lambda c: not _are_fractions(_column(body, c)), range(1, blank))
+    labels = [0, *more]
+    unique = len(set(first[len(labels) :])) == width - len(labels)
+    header = first if unique else [" / ".join(cells) for cells in zip(*levels, strict=False)]
+    return Layout(start, width, header, labels + _remarks(body, len(labels), width), certain=True)
+
+
+def doubts(layout: Layout, body: list[Row]) -> Iterator[str]:
+    """What was taken for data, though pandas may have meant it otherwise."""
+    first, skip = body[0], len(layout.text)
+    if not body[1:]:
+        return
+    numbered = first.cells[skip:] == list(map(str, range(layout.width - skip)))
+    below = [cell for row in body[1:] for cell in row.cells[skip:]]
+    if not layout.header and numbered and (len(first.cells) > 1 or _are_fractions(below)):
+        yield f"line {first.line} taken as data; if it only numbers the columns, say header = true."
+    firsts, rest = _column(body, 0), [cell for row in body for cell in row.cells[1:]]
+    whole = len(set(firsts)) == len(firsts) and all(map(str.isdecimal, firsts))
+    if layout.header and not skip and whole and _are_fractions(rest):
+        yield "column 1 taken as data; if it labels the rows, say index = true."
 
 
 def is_data(row: Row, width: int) -> bool:
@@ -107,6 +175,45 @@ def _is_numbered_header(row: Row, below: list[Row]) -> bool:
     )
 
 
+def _heads(rows: list[Row]) -> bool:
+    """Whether a first row that looks like data shows itself to be a header."""
+    (corner, *cells), body = rows[0].cells, rows[1:]
+    if not body or any(len(row.cells) != len(rows[0].cells) for row in body):
+        return False
+    if cells and all(
+        re.fullmatch(r"\d+[A-Za-z]{1,3}", c) for c in cells[:] + [corner] * corner[:1].isdigit()
+    ):
+        return len(set(cells)) == len(cells) and is_data(body[0], len(cells) + 1)  # 1Y, 2Y, 5Y
+    named = _is_word(corner)
+    labels = _column(body, 0)
+    if named and len(set(labels)) == len(labels) > 1 and set(labels) <= set(cells):
+        return True  # a square matrix
+    headings = cells if named else rows[0].cells
+    below = [cell for row in body for cell in row.cells[named:]]
+    if not (headings and all(map(str.isdecimal, headings)) and _are_fractions(below)):
+        return False
+    # A program that writes 2.0, or every digit of a double, would not have written 2.
+    same_writer = not any(cell.endswith(".0") or (named and len(cell) > 17) for cell in below)
+    if headings == list(map(str, range(len(headings)))):
+        return len(headings) + named > 2 or (len(headings) + named > 1 and not same_writer)
+    return named and not same_writer and len(set(headings)) == len(headings) > 1
+
+
+def _is_bare_label(row: Row, width: int) -> bool:
+    return len(row.cells) == 1 < width == row.span
+
+
+def _column(body: list[Row], column: int) -> list[str]:
+    return [row.cells[column] if column < len(row.cells) else "" for row in body]
+
+
+def _are_fractions(cells: list[str]) -> bool:
+    """Whether each is written with a point or an exponent, as every float is by pandas."""
+    return bool(cells) and all(
+        re.fullmatch(r"-?(\d+\.\d+(e.*)?|\d+e.*|inf)", cell) for cell in cells[:200]
+    )
+
+
 def _may_be_header(row: Row) -> bool:
     """Whether a first row of labelled data has no label, or could be a run of years."""
     years = [int(cell) for cell in row.cells[1:] if re.fullmatch("(19|20)[0-9]{2}", cell)]
@@ -118,10 +225,13 @@ def _header(above: list[Row], body: list[Row], width: int) -> list[str]:
     if not above:
         return []
     last = above[-1]
-    if len(last.cells) == width - 1 and counts([row.cells[0] for row in body]):
-        if body[0].quoted and last.quoted:  # R writes no heading above its row numbers
+    short, adjoins = len(last.cells) == width - 1 == last.span, last.line + 1 == body[0].line
+    if short and adjoins and (last.quoted or width > 2) and _has_labels([], body):
+        return ["", *last.cells]  # R writes no heading above its labels
+    if len(last.cells) == width - 1 and (counts(_column(body, 0)) or (short and body[0].quoted)):
+        if body[0].quoted and last.quoted:  # nor above its row numbers
             return ["", *last.cells]
-        if width > 2 and len(body) > 2 and last.line + 1 == body[0].line:
+        if width > 2 and len(body) > 2 and adjoins:
             raise ValueError(
                 f"line {last.line} has no heading for the first column, which may be data or "
                 "row numbers. Head it 'index' if it numbers the rows."
@@ -131,11 +241,6 @@ def _header(above: list[Row], body: list[Row], width: int) -> list[str]:
     headers = [row for row in above if len(row.cells) == width]
     # Of several, the fullest: the others hold units, or names for groups of columns.
     best = max(headers, key=lambda row: len(set(filter(None, row.cells))), default=None)
-    if best and width > 2 and TOTAL.fullmatch(best.cells[-1]):
-        raise ValueError(
-            f"line {best.line}: {quote(best.cells[-1])} may head a column of totals, not of "
-            "data. Delete the column, or give it another heading."
-        )
     return best.cells if best else []
 
 
@@ -144,11 +249,12 @@ def _has_labels(header: list[str], body: list[Row]) -> bool:
     if all(len(row.cells) == 1 for row in body) or not any(firsts):
         return False
     if declares_labels(header):
-        # Under a blank heading, measured values are still data.
-        return bool(header[0]) or not all(map(readings, firsts)) or all(map(str.isdigit, firsts))
+        return True
     if len(firsts) == 1:
         return not (readings(firsts[0]) or resembles_number(firsts[0]))
-    return 2 * sum(map(_is_word, firsts)) > len(firsts)
+    # INF and NA may be either.
+    clear = [cell for cell in firsts if _is_word(cell) or not cell.isalpha()]
+    return 2 * sum(map(_is_word, clear)) > len(clear) > len(firsts) / 4
 
 
 def _is_word(cell: str) -> bool:
@@ -160,6 +266,15 @@ def _is_word(cell: str) -> bool:
     return any(map(str.isalpha, cell)) or bool(_DATE.fullmatch(cell))
 
 
-def _holds_remarks(body: list[Row], column: int) -> bool:
-    cells = (row.cells[column] if column < len(row.cells) else "" for row in body)
-    return all(_is_word(cell) and not resembles_number(cell) for cell in cells)
+def _remarks(body: list[Row], first: int, width: int) -> list[int]:
+    """The columns, from `first` on, that hold only words."""
+
+    def is_remark(cell: str) -> bool:
+        return _is_word(cell) and not resembles_number(cell)
+
+    suspects = (
+        c
+        for c, cell in enumerate(body[0].cells[:width])
+        if c >= first and cell[:1] not in "0123456789-"
+    )
+    return [c for c in suspects if body[1:] and all(map(is_remark, _column(body, c)))]

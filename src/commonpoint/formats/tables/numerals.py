@@ -73,10 +73,11 @@ class Numbers:
     `1,250` alone could be either of two numbers, but not in a table that also holds `0,5`.
     """
 
-    def __init__(self, separator: str) -> None:
+    def __init__(self, separator: str, commas: bool) -> None:
+        """With no `commas` in any cell, a point is the mark, except between semicolons."""
         self._separator = separator
         self._values = array("d")
-        self._mark: str | None = None
+        self._mark = None if commas or separator == ";" else "."
         self._witness = ""
         self._undecided: list[tuple[int, str, int]] = []  # index, cell, line
 

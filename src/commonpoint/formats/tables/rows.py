@@ -2,17 +2,18 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Literal, NamedTuple, TypeAlias
 
 from commonpoint.formats.messages import quote
-from commonpoint.formats.source import numbered_lines
+from commonpoint.formats.source import Text
 from commonpoint.formats.tables.numerals import is_missing, readings
 
 Expect: TypeAlias = Literal["vector", "matrix"] | None
 
 SAMPLE = 60  # rows that decide how a table is laid out
+FEWEST, SAMPLE_CELLS = 6, 4000  # and of a wide table, so many rows or cells will do
 _DECLARED = re.compile(r'\s*"?sep=([^\w\n".+-])"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d*)?")
 
@@ -27,9 +28,9 @@ class Row(NamedTuple):
     span: int = 0  # the number of cells, with the empty ones
 
 
-def split(text: str, separator: str) -> Iterator[Row]:
+def split(text: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
     """The rows that are not blank. A space as separator stands for any run of white space."""
-    lines = numbered_lines(text)
+    lines = iter(text)
     for number, line in lines:
         line = line.replace("\t", " ").strip(" ") if separator == " " else line
         start = line.lstrip()
@@ -85,9 +86,25 @@ def counts(cells: list[str]) -> bool:
     return any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
 
 
-def find_separator(text: str, expect: Expect) -> str:
-    if declared := _DECLARED.match(text):
+def sample(rows: Iterable[Row]) -> list[Row]:
+    """The first rows, and the comments among them."""
+    taken, count, cells = [], 0, 0
+    for row in rows:
+        taken.append(row)
+        count, cells = count + (not row.comment), cells + len(row.cells)
+        if count >= SAMPLE or (
+            cells > SAMPLE_CELLS and sum(len(r.cells) > 20 for r in taken) >= FEWEST
+        ):
+            break
+    return taken
+
+
+def find_separator(text: Text, expect: Expect) -> str:
+    first = next((line for _, line in text if line.strip()), "")
+    if declared := _DECLARED.match(first):
         return declared[1]
+    if first.startswith(","):  # above an index, whatever the labels hold
+        return ","
     samples = {separator: _sample(text, separator) for separator in "\t;, "}
     # Ties go to the earlier: a comma between tabs or semicolons is a decimal mark.
     separator = max(samples, key=lambda s: _score(samples[s]))
@@ -96,11 +113,15 @@ def find_separator(text: str, expect: Expect) -> str:
     return separator
 
 
-def _sample(text: str, separator: str) -> list[Row]:
+def _sample(text: Text, separator: str) -> list[Row]:
+    # The first few cells of a row show as much as all of them.
+    lines = ((n, line if len(line) < 2000 or '"' in line else line[:2000]) for n, line in text)
     try:
-        return list(islice((row for row in split(text, separator) if not row.comment), SAMPLE))
+        rows = (row for row in split(lines, separator) if not row.comment)
+        return list(islice(rows, SAMPLE))
     except ValueError:  # a stray quote, which is reported once the separator is known
-        return _sample(text.replace('"', ""), separator)
+        bare = split(((n, line.replace('"', "")) for n, line in text), separator)
+        return list(islice((row for row in bare if not row.comment), SAMPLE))
 
 
 def _score(rows: list[Row]) -> tuple[int, int]:
@@ -121,17 +142,25 @@ def _may_be_number(cell: str) -> bool:
     return bool(readings(cell) or _SPACED_THOUSANDS.fullmatch(cell))
 
 
-def _is_column_of_decimals(text: str, sample: list[Row], expect: Expect) -> bool:
+def _is_column_of_decimals(text: Text, sample: list[Row], expect: Expect) -> bool:
     """Whether lines such as `1,5` are one number each, as a German spreadsheet saves a vector."""
     pairs = [row for row in sample if len(row.cells) > 1]
     if not pairs or any(len(row.cells) > 2 or row.quoted for row in pairs):
         return False
-    whole = [row for row in split(text, "\t") if not row.comment]
-    first = next((i for i, row in enumerate(whole) if readings(row.cells[0])), len(whole))
-    body = whole[first:]
-    if len(body) < 2 or not all(len(row.cells) == 1 and readings(row.cells[0]) for row in body):
+    if any(not readings(",".join(row.cells)) and all(map(readings, row.cells)) for row in pairs):
         return False
-    if any("," in row.cells[0] for row in whole[:first][-1:]):  # a header of two columns
+    body: list[Row] = []
+    heading = ""
+    for row in (row for row in split(text, "\t") if not row.comment):
+        if len(row.cells) == 1 and readings(row.cells[0]):
+            if "," in heading:  # a header of two columns
+                return False
+            body.append(row)
+        elif body or row.line > sample[-1].line:
+            return False
+        else:
+            heading = row.cells[0]
+    if len(body) < 2:
         return False
     cells = [row.cells[0] for row in body]
     if any(re.search(r",0\d", cell) for cell in cells):  # no one writes a second column as 05

@@ -3,16 +3,27 @@
 A line or column that could have been data, but is not read as numbers, is mentioned in a note.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 
-from commonpoint.arrays import Matrix
+import numpy as np
+
+from commonpoint.arrays import Array, Matrix
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import quote
-from commonpoint.formats.tables.layout import TOTAL, Layout, declares_labels, find_layout, is_data
+from commonpoint.formats.source import Text
+from commonpoint.formats.tables.bulk import read_bare, read_in_bulk
+from commonpoint.formats.tables.layout import (
+    TOTAL,
+    Declared,
+    doubts,
+    find_layout,
+    indexed_layout,
+    is_data,
+)
 from commonpoint.formats.tables.numerals import Numbers, readings
-from commonpoint.formats.tables.rows import SAMPLE, Expect, Row, find_separator, split
+from commonpoint.formats.tables.rows import Expect, Row, find_separator, sample, split
 
 
 @dataclass(frozen=True)
@@ -23,52 +34,172 @@ class Table:
     rows: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    doubt: str = ""  # why its one number may be what is left of several
 
 
-def read_table(text: str, expect: Expect, limit: Limit) -> Table:
+def read_table(
+    text: Text, expect: Expect, limit: Limit, declared: Declared, separator: str = ""
+) -> Table:
     """A two-dimensional array. `expect` settles only whether `1,5` is one number or two."""
-    separator = find_separator(text, expect)
-    comments: list[Row] = []
-    rows = _without_comments(split(text, separator), comments)
-    head = list(islice(rows, SAMPLE))
-    margin = _margin(head)
-    head = [_trim(row, margin) for row in head]
-    layout = find_layout(head)
-    above, body = head[: layout.start], head[layout.start :]
-    columns = [column for column in range(layout.width) if column not in layout.text]
-    if not columns:
-        raise ValueError(f"line {body[0].line}: no column holds numbers.")
-    places = [margin + column + 1 for column in columns]
+    if not (declared or separator) and (values := read_bare(text, limit)) is not None:
+        return Table(values)
+    expect = "matrix" if declared.index else expect
+    return _Reader(text, separator or find_separator(text, expect), limit, declared).table()
 
-    labels, numbers = [], Numbers(separator)
-    for row in chain(body, (_trim(row, margin) for row in rows)):
-        limit.check(8 * (len(numbers) + len(columns)), "its numbers")
-        numbers.add_row([row.cells[c] for c in columns if c < len(row.cells)], row.line, places)
-        if len(row.cells) != layout.width:
-            usual = next((other for other in body if len(other.cells) == layout.width), head[0])
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, but line {usual.line} has "
-                f"{layout.width}."
+
+class _Reader:
+    """Finds the layout from the first rows, and then reads them all by it."""
+
+    def __init__(self, text: Text, separator: str, limit: Limit, declared: Declared) -> None:
+        self.text, self.separator, self.limit, self.declared = text, separator, limit, declared
+        rows = sample(split(text, separator))
+        self.margin = _margin([row for row in rows if not row.comment])
+        rows = [row if row.comment else _trim(row, self.margin) for row in rows]
+        layout = (
+            None
+            if False in (declared.header, declared.index)
+            else indexed_layout(rows, text.ends_its_last_line())
+        )
+        head = rows if layout else [row for row in rows if not row.comment]
+        self.layout = layout = layout or find_layout(head, declared)
+        self.above, self.body = head[: layout.start], head[layout.start :]
+        self.columns = sorted(set(range(layout.width)) - set(layout.text))
+        if not self.columns:
+            raise ValueError(f"line {self.body[0].line}: no column holds numbers.")
+        self.first = next(row for row in rows if row is self.body[0] or self._is_labelled(row)).line
+        self.comments = [row for row in rows if row.comment and row.line < self.first]
+
+    def table(self) -> Table:
+        layout = self.layout
+        found = None
+        if not self.margin and layout.text in ([], [0]):
+            found = read_in_bulk(
+                self.text, self.separator, layout, self.body, self.first, self.limit
             )
-        if layout.text:
-            labels.append(_label(row, layout, margin))
-    if labels:
-        below = [c for c in comments if not above or c.line > above[-1].line]
-        _check_labelled(labels, row, below, layout)
-    return Table(
-        numbers.finish().reshape(-1, len(columns)),
-        tuple(labels),
-        tuple(layout.header[column] for column in columns) if layout.header else (),
-        tuple(_notes(above, body, comments, layout, margin)),
-    )
+        values, labels = found or self._cell_by_cell()
+        header = [layout.header[column] for column in self.columns] if layout.header else []
+        self._check_totals(values, labels, header)
+        header_line = self.above[-1].line if self.above else 0
+        for comment in self.comments if labels else ():
+            if is_data(comment, layout.width) and comment.line > header_line:
+                raise ValueError(
+                    f"line {comment.line} may be a comment or a row labelled "
+                    f"{quote(comment.cells[0])}. Delete it, or say index = true."
+                )
+        doubt = self._doubt() if values.size == 1 else ""
+        return Table(values, _unescaped(labels), _unescaped(header), tuple(self._notes()), doubt)
+
+    def _is_labelled(self, row: Row) -> bool:
+        """Whether what looks like a comment is a row whose label begins with # or %."""
+        below = not self.above or row.line > self.above[-1].line
+        return row.comment and self.layout.certain and below and is_data(row, self.layout.width)
+
+    def _rows(self) -> Iterator[Row]:
+        for row in split(self.text, self.separator):
+            if row.line >= self.first and (not row.comment or self._is_labelled(row)):
+                yield _trim(row, self.margin)
+            elif row.line > max([self.first, *(c.line for c in self.comments[-1:])]):
+                self.comments.append(row)
+
+    def _cell_by_cell(self) -> tuple[Array, list[str]]:
+        """Slow, but it reads every spelling, and names the place of any fault."""
+        layout, columns = self.layout, self.columns
+        places = [self.margin + column + 1 for column in columns]
+        commas = any(
+            "," in row.cells[c] for row in self._rows() for c in columns if c < len(row.cells)
+        )
+        numbers, labels = Numbers(self.separator, commas), list[list[str]]()
+        for row in self._rows():
+            self.limit.check(8 * (len(numbers) + len(columns)), "its numbers")
+            cells = row.cells + [""] * (min(layout.width, row.span) - len(row.cells))
+            try:
+                numbers.add_row([cells[c] for c in columns if c < len(cells)], row.line, places)
+            except ValueError as error:
+                raise ValueError(f"{error}{self._remedy(row, str(error))}") from None
+            if len(row.cells) != layout.width:
+                usual = next(
+                    (r for r in self.body if len(r.cells) == layout.width), [*self.above, row][0]
+                )
+                raise ValueError(
+                    f"line {row.line} has {len(row.cells)} cells, but line {usual.line} has "
+                    f"{layout.width}."
+                )
+            labels += [self._labels(row)] * bool(layout.text)
+        # Where the first column of labels repeats, as in a MultiIndex, the others tell them apart.
+        unique = len({label[0] for label in labels}) == len(labels)
+        named = [label[0] if unique else " / ".join(label) for label in labels]
+        return numbers.finish().reshape(-1, len(columns)), named
+
+    def _remedy(self, row: Row, fault: str) -> str:
+        if "is not a number" in fault and row.line == self.first and not self.layout.header:
+            return " If the line is a header, say header = true."
+        labels = f"column {self.margin + 1}:" in fault and self.layout.width > 1
+        return " If the column holds labels, say index = true." * (labels and "not a" in fault)
+
+    def _labels(self, row: Row) -> list[str]:
+        layout = self.layout
+        for column in layout.text:
+            cell, vouched = row.cells[column], layout.certain or (layout.header and not column)
+            if not (vouched or cell.isalpha()) and readings(cell):
+                remedy = "" if column else " If it is a label, say index = true."
+                raise ValueError(
+                    f"line {row.line}, column {self.margin + column + 1}: {quote(cell)} is a "
+                    f"number in a column of text.{remedy}"
+                )
+        return [row.cells[column] for column in layout.text]
+
+    def _check_totals(self, values: Array, labels: list[str], header: list[str]) -> None:
+        """Beside an index that is certain, such a name is suspect only if the numbers add up."""
+
+        def is_total(names: list[str], rows: Array) -> bool:
+            if len(names) < 2 or not TOTAL.fullmatch(names[-1]):
+                return False
+            return not self.layout.certain or np.allclose(
+                rows[:-1].sum(0), rows[-1], rtol=0.02, atol=0
+            )
+
+        if is_total(labels, values) and not self.declared.index:
+            last = max(row.line for row in split(self.text, self.separator) if not row.comment)
+            raise ValueError(
+                f"line {last}: {quote(labels[-1])} may be a row of totals, not of data. "
+                "Delete it, or say index = true to keep it."
+            )
+        if is_total(header, values.T) and self.layout.width > 2 and not self.declared.header:
+            raise ValueError(
+                f"line {self.above[-1].line}: {quote(header[-1])} may head a column of totals, not "
+                "of data. Delete the column, or say header = true to keep it."
+            )
+
+    def _doubt(self) -> str:
+        """One number covers every entry, so a lost neighbour would show as no misfit."""
+        last = max([0, *(row.line for row in chain(self.above, self.comments))])
+        if self.first > last + 1 and (self.above or not self.comments):
+            return f"line {self.first - 1} is blank: is a value missing? Fill it in, or delete it."
+        if self.above and not self.layout.header and self.above[-1].span == self.layout.width:
+            return f"line {last}, column {self.layout.width}: the cell is empty."
+        return ""
+
+    def _notes(self) -> Iterator[str]:
+        layout, first, margin = self.layout, self.body[0], self.margin
+        if self.above:
+            yield f"{_lines(self.above)} taken as a title or header."
+        # A comment among the data, or one that holds a row of numbers, may be a row lost.
+        if hidden := [c for c in self.comments if c.line > first.line or is_data(c, layout.width)]:
+            yield f"{_lines(hidden)} taken as a comment."
+        if margin:
+            yield f"the table starts in column {margin + 1}; those before it are empty."
+        for column in layout.text:
+            example = quote((first.cells + [""] * column)[column])
+            yield f"column {margin + column + 1} ({example}, ...) taken as labels."
+        if layout.width == 1 and (pair := next((r for r in self.body if "," in r.cells[0]), None)):
+            yield f"{_lines([pair])} taken as one number, not as two columns."
+        if not self.declared:
+            yield from doubts(layout, self.body)
 
 
-def _without_comments(rows: Iterable[Row], comments: list[Row]) -> Iterator[Row]:
-    for row in rows:
-        if row.comment:
-            comments.append(row)
-        else:
-            yield row
+def _unescaped(labels: list[str]) -> tuple[str, ...]:
+    """Without the mark that keeps a spreadsheet from running a label, which `--out` adds too."""
+    return tuple(x[1:] if x.startswith(("'=", "'+", "'-", "'@")) else x for x in labels)
 
 
 def _margin(rows: list[Row]) -> int:
@@ -85,52 +216,6 @@ def _trim(row: Row, margin: int) -> Row:
     if any(row.cells[:margin]) and any(map(readings, row.cells)):
         raise ValueError(f"line {row.line} starts further left than the rows around it.")
     return row._replace(cells=row.cells[margin:] or row.cells, span=row.span - margin)
-
-
-def _label(row: Row, layout: Layout, margin: int) -> str:
-    for column in layout.text:
-        if readings(row.cells[column]) and (column or not declares_labels(layout.header)):
-            remedy = "" if column else " If it is a label, head the column 'name'."
-            raise ValueError(
-                f"line {row.line}, column {margin + column + 1}: {quote(row.cells[column])} is a "
-                f"number in a column of text.{remedy}"
-            )
-    return row.cells[layout.text[0]]
-
-
-def _check_labelled(labels: list[str], last: Row, comments: list[Row], layout: Layout) -> None:
-    """Two doubts that only a table with labels raises."""
-    if len(labels) > 1 and TOTAL.fullmatch(labels[-1]):
-        raise ValueError(
-            f"line {last.line}: {quote(labels[-1])} may be a row of totals, not of data. "
-            "Delete it, or give it another label."
-        )
-    for comment in comments:
-        if is_data(comment, layout.width):
-            raise ValueError(
-                f"line {comment.line} may be a comment or a row labelled "
-                f"{quote(comment.cells[0])}. Delete it, or put the label in quotation marks."
-            )
-
-
-def _notes(
-    above: list[Row], body: list[Row], comments: list[Row], layout: Layout, margin: int
-) -> Iterator[str]:
-    first = body[0]
-    if above:
-        yield f"{_lines(above)} taken as a title or header."
-    # A comment among the data, or one that holds a row of numbers, may be a row lost.
-    if hidden := [c for c in comments if c.line > first.line or is_data(c, layout.width)]:
-        yield f"{_lines(hidden)} taken as a comment."
-    if margin:
-        yield f"the table starts in column {margin + 1}; those before it are empty."
-    for column in layout.text:
-        yield f"column {margin + column + 1} ({quote(first.cells[column])}, ...) taken as labels."
-    if layout.width == 1 and (pair := next((r for r in body if "," in r.cells[0]), None)):
-        yield f"{_lines([pair])} taken as one number, not as two columns."
-    # What pandas writes above unnamed columns is also a perfectly good row.
-    if not above and body[1:] and first.cells == list(map(str, range(max(layout.width, 3)))):
-        yield f"line {first.line} taken as data; delete it if it only numbers the columns."
 
 
 def _lines(rows: list[Row]) -> str:

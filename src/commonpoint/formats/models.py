@@ -1,0 +1,117 @@
+"""The feasible set of a linear model, in MPS or LP format."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import Array, Matrix
+from commonpoint.formats.highs import INTEGER, SEMI, Model, read_model
+from commonpoint.formats.isolation import isolated
+from commonpoint.formats.limit import Limit
+from commonpoint.formats.messages import at, log, quote
+from commonpoint.formats.mps import PlainMps
+from commonpoint.formats.question import Arrays, Question
+from commonpoint.labels import Frame, Labelled
+from commonpoint.problem import Problem
+from commonpoint.sets import Linear
+
+# HiGHS only warns of these, but programs differ on what they mean.
+_DOUBTFUL = {
+    "has duplicate": "give it once",
+    "same name": "give it once",
+    "constant on the left": "move it to the right",
+}
+
+
+def read_linear_model(path: Path, text: str, start: object, limit: Limit, lp: bool) -> Question:
+    """The start is the origin unless one is given."""
+    with at(path):
+        model, notes = (_read(text, ".lp", limit), []) if lp else _read_mps(text, limit)
+        for warning in model.warnings:
+            for sign in filter(warning.__contains__, _DOUBTFUL):
+                raise ValueError(f"{warning.removesuffix(': ignored')}; {_DOUBTFUL[sign]}.")
+            notes.append(f"HiGHS warns: {warning}")
+        problem = _problem(model)
+    ignored = "the objective and integrality are" if model.kinds.any() else "the objective is"
+    origin = " to the origin" if start is None else ""
+    for note in [*notes, f"{ignored} ignored; this finds the nearest feasible point{origin}."]:
+        log.warning("%s: %s", path, note)
+
+    shape, axes = (len(model.columns),), (tuple(model.columns),)
+    with at("start"):
+        point = Arrays(Path(), limit).start(0 if start is None else start, shape, "vector")
+        if (x := point.values).shape != shape:
+            raise ValueError(f"it has shape {x.shape}, but the model has {shape[0]} columns.")
+        x = Frame(shape, axes, "the model").point(x, point, "the start")
+    return Question.of(problem, Labelled(x, axes))
+
+
+def _read(text: str, suffix: str, limit: Limit) -> Model:
+    return isolated("HiGHS", read_model, f"{text}\n".encode(), limit, suffix)
+
+
+def _read_mps(text: str, limit: Limit) -> tuple[Model, list[str]]:
+    plain = PlainMps(text)
+    try:
+        model = _read(plain.text, ".mps", limit)
+    except ValueError as error:
+        raise ValueError("".join(filter(str.isprintable, plain.restore(str(error))))) from None
+    notes = [*plain.notes(), *_binary_by_default(model, plain)]
+    names = {name: list(map(plain.restore, getattr(model, name))) for name in ("rows", "columns")}
+    said = ["".join(filter(str.isprintable, plain.restore(line))) for line in model.warnings]
+    return model._replace(rows=names["rows"], columns=names["columns"], warnings=said), notes
+
+
+def _binary_by_default(model: Model, plain: PlainMps) -> Iterator[str]:
+    whole = (
+        name for name, kind in zip(model.columns, model.kinds, strict=False) if kind == INTEGER
+    )
+    if names := [name for name in whole if name not in plain.bounded]:
+        first, others = (
+            quote(plain.restore(names[0])),
+            f" and {len(names) - 1:,} more" * (len(names) > 1),
+        )
+        yield (
+            f"an integer column with no bounds is bounded to [0, 1]: {first}"
+            f"{others}. Give it a PL bound if it has no upper limit."
+        )
+
+
+def _problem(model: Model) -> Problem:
+    lower, upper = model.lower, model.upper
+    if not len(lower):
+        raise ValueError("the model has no columns.")
+    if (len(model.rows), len(model.columns)) != model.A.shape:
+        raise ValueError("a name is used twice, or a column's entries are not together.")
+    if model.kinds.size:  # relaxed to the convex hull, as integrality is
+        semi = np.isin(model.kinds, SEMI)
+        lower = np.where(semi, np.minimum(lower, 0), lower)
+        upper = np.where(semi, np.maximum(upper, 0), upper)
+    identity = sparse.eye_array(len(lower), format="csr")
+    rows = [name.replace("HiGHS_R", "row ") for name in model.rows]  # those that had no name
+    families = [
+        _linear(model.A, model.row_lower, model.row_upper, rows),
+        _linear(identity, lower, upper, [f"bound on {name}" for name in model.columns]),
+    ]
+    return Problem([family for family in families if family is not None])
+
+
+def _linear(A: Matrix, lower: Array, upper: Array, names: list[str]) -> Linear | None:
+    """The rows that constrain anything, if there are any."""
+    # Bounds that cross make the model infeasible, not malformed: as two rows, they conflict.
+    crossed = lower > upper
+    kept = np.flatnonzero(~crossed & (np.isfinite(lower) | np.isfinite(upper)))
+    split = np.flatnonzero(crossed)
+    if not kept.size + split.size:
+        return None
+    absent = np.full(split.size, math.inf)
+    return Linear(
+        A[np.r_[kept, split, split]],
+        np.r_[lower[kept], lower[split], -absent],
+        np.r_[upper[kept], absent, upper[split]],
+        [names[i] for i in kept]
+        + [f"{side} {names[i]}" for side in ("lower", "upper") for i in split],
+    )

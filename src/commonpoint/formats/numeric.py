@@ -1,0 +1,47 @@
+"""What the readers of binary files have in common: checks on what a library has read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from commonpoint.arrays import Matrix
+from commonpoint.formats.limit import Limit
+
+
+def as_numbers(array: Any, limit: Limit) -> Matrix:
+    """In float64, dense or in compressed rows."""
+    if array.dtype.kind not in "biuf":
+        what = "complex numbers" if array.dtype.kind == "c" else f"values of type {array.dtype}"
+        raise ValueError(f"it holds {what}, not real numbers.")
+    with np.errstate(invalid="ignore"):  # a signalling NaN is reported later, as any NaN is
+        if not sparse.issparse(array):
+            limit.check_dense(array.shape)
+            return array.astype(np.float64, order="C", copy=False)
+        limit.check_sparse(array.shape, array.data.size)
+        if hasattr(array, "indptr"):  # SciPy's compiled loops would follow a bad index anywhere
+            with blaming_damage("the sparse matrix's indices do not fit its shape"):
+                array.check_format(full_check=True)
+                if (np.diff(array.indptr) < 0).any():
+                    raise ValueError("its rows overlap")
+        return sparse.csr_array(array.astype(np.float64))
+
+
+@contextmanager
+def blaming_damage(fault: str) -> Iterator[None]:
+    """Around a library's reader, which answers damage with a dozen types of error."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        detail = "".join(filter(str.isprintable, str(error)))[:80]
+        raise ValueError(f"{fault} ({detail}).") from None
+
+
+def require_library(name: str, purpose: str) -> None:
+    if find_spec(name) is None:
+        raise ValueError(f"reading {purpose} needs {name}: pip install {name}.")
