@@ -126,7 +126,8 @@ def test_what_a_comma_means(read, content, expect, values):
         ("1,2\n3,4,5\n6,7,8\n", "line 1 has 2 cells"),
         ("a,1\nb,3,4\nc,6,7\n", "line 1 has 2 cells"),
         ("1,,3\n4,5,6\n", "line 1, column 2: the cell is empty"),
-        (",2.5,3\n4,5,6", "line 1, column 1: the cell is empty"),
+        (",2,3\n4,5,6\n", "line 1, column 1: the cell is empty"),
+        (",-2.25,1200.5\n0.125,3,-4000\n7,8,9\n", "say header = true and index = true"),
         ("name,limit\nland,\nwater,5\n", "line 2, column 2: the cell is empty"),
         (",a,b\nx,,\ny,1.5,2.5\n", "line 2, column 2: the cell is empty"),
         (",a\nx,1.5\ny,2.5\nTotal,4.0\n", "line 4: 'Total' may be a row of totals"),
@@ -218,7 +219,10 @@ def test_what_pandas_writes_is_read_for_any_labels(read, rows):
         for values in (rng.normal(size=(3, 3)), rng.integers(1, 99, (3, 3))):
             whole = pd.DataFrame(values, LABELS[rows], columns)
             for frame in (whole, whole.iloc[:, :1], whole.iloc[:1], whole.iloc[:2, :2]):
-                table = read(text := frame.to_csv())
+                # Small whole numbers all round could be a table that has lost its first.
+                plain = all(a.dtype.kind == "i" for a in (values, *frame.axes))
+                declared = {"index": True} if plain and 0 not in frame.columns[:1] else {}
+                table = read(text := frame.to_csv(), **declared)
                 assert table.values.tolist() == frame.to_numpy().tolist(), text
                 assert list(table.rows) == [str(label) for label in frame.index], text
                 assert list(table.columns) == [str(label) for label in frame.columns], text

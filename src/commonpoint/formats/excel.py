@@ -4,12 +4,15 @@ import csv
 import datetime
 import io
 import warnings
+from itertools import islice
 from typing import Any
 
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import choose
 from commonpoint.formats.npy import open_zip
 from commonpoint.formats.numeric import blaming_damage, require_library
+from commonpoint.formats.tables.numerals import readings
+from commonpoint.formats.tables.rows import SAMPLE
 
 _DAMAGED = "it is damaged, or not an Excel workbook"
 
@@ -26,8 +29,8 @@ def read_sheet(data: bytes, name: str | None, limit: Limit) -> str:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs declare them wrongly
-            filled = [s.title for s in book.worksheets if name or any(map(any, s.values))]
-        rows = book[choose(name, filled, ".xlsx", "sheet")].values
+            filled = [s.title for s in book.worksheets if name or _has_numbers(s)]
+        rows = book[choose(name, filled or book.sheetnames, ".xlsx", "sheet")].values
         writer, cells, width = csv.writer(text := io.StringIO(), lineterminator="\n"), 0, 0
         while True:
             with blaming_damage(_DAMAGED):
@@ -39,6 +42,12 @@ def read_sheet(data: bytes, name: str | None, limit: Limit) -> str:
                 writer.writerow([*map(_as_text, row), *[""] * (width - len(row))])
             else:
                 text.write("\n")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """A sheet of notes beside the data leaves no doubt which is meant."""
+    cells = (cell for row in islice(sheet.values, SAMPLE) for cell in row if cell is not None)
+    return any(readings(str(cell).strip()) for cell in cells)
 
 
 def _as_text(cell: Any) -> str:

@@ -79,13 +79,6 @@ class Text:
     def __len__(self) -> int:
         return len(self.source) if isinstance(self.source, str) else self.source.stat().st_size
 
-    def ends_its_last_line(self) -> bool:
-        if isinstance(self.source, str):
-            return self.source.endswith("\n")
-        with self.source.open("rb") as file:
-            file.seek(-1, os.SEEK_END)
-            return file.read() in b"\r\n"
-
 
 def _unpack(path: Path, limit: Limit) -> bytes:
     try:

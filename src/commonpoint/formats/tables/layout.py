@@ -80,12 +80,8 @@ def find_layout(rows: list[Row], declared: Declared) -> Layout:
     return Layout(start, width, header, text, certain=bool(declared.index))
 
 
-def indexed_layout(rows: list[Row], whole: bool) -> Layout | None:
-    """That of a table whose corner is blank, as pandas writes it, with any labels at all.
-
-    It differs from a table of numbers that lacks its first cell only in being `whole`: pandas
-    ends its last line.
-    """
+def indexed_layout(rows: list[Row], declared: Declared) -> Layout | None:
+    """That of a table whose corner is blank, as pandas writes it, with any labels at all."""
     if len(rows) < 2 or rows[0].cells[0] or len({row.span for row in rows}) > 1:
         return None
     first, width = rows[0].cells, len(rows[0].cells)
@@ -100,14 +96,47 @@ def indexed_layout(rows: list[Row], whole: bool) -> Layout | None:
         return None
     if not (any(map(readings, body[0].cells[1:])) or _is_bare_label(body[0], width)):
         return None
-    if not whole and "." in "".join(first) and all(map(readings, first[1:] + _column(body, 0))):
-        return None
+    if not declared and len(levels) == 1 and _may_be_numbers(first[1:], body):
+        raise ValueError(
+            f"line {rows[0].line}, column 1: the cell is empty. If this line and this column hold "
+            "labels, say header = true and index = true."
+        )
     blank = len(list(takewhile(lambda cell: not cell, first)))
     more = takewhile(lambda c: not _are_fractions(_column(body, c)), range(1, blank))
     labels = [0, *more]
     unique = len(set(first[len(labels) :])) == width - len(labels)
     header = first if unique else [" / ".join(cells) for cells in zip(*levels, strict=False)]
     return Layout(start, width, header, labels + _remarks(body, len(labels), width), certain=True)
+
+
+def _may_be_numbers(headings: list[str], body: list[Row]) -> bool:
+    """Whether nothing tells a blank corner's labels from a table that has lost its first number."""
+    labels, data = _column(body, 0), [cell for row in body for cell in row.cells[1:20]]
+    if (
+        not data
+        or not all(map(readings, headings + labels + data))
+        or any(map(str.isalpha, labels))
+    ):
+        return False
+    default = set(headings) == set(map(str, range(len(headings)))) or (
+        labels[1:] and counts(labels)
+    )
+    if default or set(labels) <= set(headings):
+        return False
+    axes = [[max(readings(cell).values()) for cell in axis] for axis in (headings, labels)]
+    if all(len(axis) > 2 and axis == sorted(set(axis)) for axis in axes):  # a grid
+        return False
+    if min(map(min, axes)) > 10 * max(abs(max(readings(cell).values())) for cell in data):  # years
+        return False
+    # pandas writes all the labels of an axis in one style, which may not be that of the data.
+    styles = [set(map(_style, axis)) for axis in (headings, labels)]
+    if any({"whole"} < style for style in styles):
+        return True
+    return all(style <= set(map(_style, data)) for style in styles)
+
+
+def _style(number: str) -> str:
+    return "whole" if number.lstrip("-").isdecimal() else "short" if len(number) < 12 else "long"
 
 
 def doubts(layout: Layout, body: list[Row]) -> Iterator[str]:

@@ -56,9 +56,7 @@ class _Reader:
         self.margin = _margin([row for row in rows if not row.comment])
         rows = [row if row.comment else _trim(row, self.margin) for row in rows]
         layout = (
-            None
-            if False in (declared.header, declared.index)
-            else indexed_layout(rows, text.ends_its_last_line())
+            None if False in (declared.header, declared.index) else indexed_layout(rows, declared)
         )
         head = rows if layout else [row for row in rows if not row.comment]
         self.layout = layout = layout or find_layout(head, declared)
@@ -131,7 +129,11 @@ class _Reader:
         return numbers.finish().reshape(-1, len(columns)), named
 
     def _remedy(self, row: Row, fault: str) -> str:
-        if "is not a number" in fault and row.line == self.first and not self.layout.header:
+        if (
+            "is not a number" in fault
+            and row.line == self.first
+            and not (self.layout.header or any(map(readings, row.cells[1:])))
+        ):
             return " If the line is a header, say header = true."
         labels = f"column {self.margin + 1}:" in fault and self.layout.width > 1
         return " If the column holds labels, say index = true." * (labels and "not a" in fault)
@@ -186,6 +188,8 @@ class _Reader:
         # A comment among the data, or one that holds a row of numbers, may be a row lost.
         if hidden := [c for c in self.comments if c.line > first.line or is_data(c, layout.width)]:
             yield f"{_lines(hidden)} taken as a comment."
+        if self.above and len(self.above[-1].cells) == layout.width - 1 < self.above[-1].span > 2:
+            yield f"column {margin + layout.width} has no heading, and is taken as data."
         if margin:
             yield f"the table starts in column {margin + 1}; those before it are empty."
         for column in layout.text:
