@@ -281,7 +281,7 @@ def hang(data, limit):
 @pytest.mark.parametrize("reader", [die, hang])
 def test_a_reader_that_dies_or_hangs_is_an_ordinary_error(monkeypatch, reader):
     with monkeypatch.context() as patch:
-        patch.setattr(isolation, "PATIENCE", 2.0)
+        patch.setattr(isolation, "TIMEOUT", 2.0)
         with pytest.raises(ValueError, match="HiGHS crashed or hung"):
             isolation.isolated("HiGHS", reader, b"", Limit())
     assert len(read(MODEL, "m.mps")[0].sets) == 2

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 from watching import MARKUP, result, tick
 
 from commonpoint import Problem, dashboard, sets, solve
-from commonpoint.monitor.audience import Audience
+from commonpoint.monitor.listeners import Listeners
 from commonpoint.monitor.live import board
 
 CHARTS = "speedup", "efficiency", "time", "residual", "distance"
@@ -102,7 +102,9 @@ def test_a_real_solve_is_reached_from_the_navigation_bar_and_its_plots_grow(page
 def test_a_late_page_shows_each_run_whole_and_names_as_text(page, scheduler):
     with cluster(**scheduler) as local, Client(local, set_as_default=False) as client:
         for title, length in ("earlier", 30), (MARKUP, 12):
-            watchers = Audience(title, client=client, dashboard=True, progress=False, max_iter=None)
+            watchers = Listeners(
+                title, client=client, dashboard=True, progress=False, max_iter=None
+            )
             for nit in range(length):
                 watchers.update(tick(nit, furthest=title))
             watchers.close(result(nit=length))
@@ -169,7 +171,7 @@ project([3.0], sets.Box(0, 1), client=client, callback=lambda state: input())
 def test_nothing_covers_the_title_the_status_or_the_menu(page, width, screenshots):
     page.set_viewport_size({"width": width, "height": 850})
     with cluster() as local, Client(local, set_as_default=False) as client:
-        watchers = Audience(
+        watchers = Listeners(
             "3 sets; 9 unknowns", client=client, dashboard=True, progress=False, max_iter=None
         )
         for nit in range(30):

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Worker
 from watching import eventually, result, tick
 
 from commonpoint import dashboard, project, sets
-from commonpoint.monitor.audience import Audience
+from commonpoint.monitor.listeners import Listeners
 from commonpoint.monitor.live import mount, site
 from commonpoint.monitor.live.standalone import shared_server
 
@@ -59,7 +59,7 @@ def connect(local):
 
 
 def watch(client, title="title"):
-    return Audience(title, client=client, dashboard=True, progress=False, max_iter=None)
+    return Listeners(title, client=client, dashboard=True, progress=False, max_iter=None)
 
 
 def fetch(link):
@@ -102,7 +102,7 @@ def test_the_link_follows_dasks_template_for_proxies(reported, template, link):
 
 
 def test_a_scheduler_that_is_slow_at_first_still_gets_the_page(monkeypatch, capsys):
-    monkeypatch.setattr(site, "_PATIENCE", 0.1)
+    monkeypatch.setattr(site, "_REPLY_TIMEOUT", 0.1)
     with remote("full") as (process, client):
         process.send_signal(signal.SIGSTOP)
         try:

@@ -3,7 +3,7 @@
 import pytest
 
 from commonpoint.execution import stopwatch
-from commonpoint.execution.stopwatch import BUDGET, SAMPLE, Stopwatch
+from commonpoint.execution.stopwatch import BUDGET, SERIAL_THREADS, Stopwatch
 
 
 class Simulation:
@@ -52,7 +52,7 @@ def test_the_speedup_is_the_true_one(cluster, threads, crowding):
     expected = (threads + 0.2) / ((crowding if threads > 1 else 1) + 0.1 + 0.2)
     assert cluster.speedup == pytest.approx(expected)
     assert cluster.watch.timing().speedup == pytest.approx(expected)
-    assert max(cluster.waves) <= SAMPLE
+    assert max(cluster.waves) <= SERIAL_THREADS
 
 
 def test_nothing_is_claimed_before_a_serial_round(cluster):
@@ -84,7 +84,7 @@ def test_each_kind_of_round_has_its_own_correction(cluster):
 def test_serial_rounds_recur_within_their_budget(cluster, threads):
     cluster.iterate(2000, [1.0] * threads, latency=0.1)
     assert sum(map(bool, cluster.waves)) > 5
-    assert cluster.now <= 2000 * 1.1 * (1 + BUDGET) + SAMPLE * 1.1
+    assert cluster.now <= 2000 * 1.1 * (1 + BUDGET) + SERIAL_THREADS * 1.1
 
 
 def test_the_live_figure_follows_a_change(cluster):

@@ -102,7 +102,7 @@ PULLS_AT_REST, PULLS_OPPOSED = 1e-6, 1e-10
 DISAGREEMENT = 1e-3
 # A conflict of fewer than so many roundings may come from the arithmetic that made the data.
 DATA_ROUNDINGS = 1e3
-# The paper's two half-spaces are parallel to rounding. They conflict if its step is this much more.
+# Haugazeau's half-spaces are parallel to rounding. They conflict if the step is this much more.
 OPPOSED_STEP = 1e6
 
 # Solves inside a solve
@@ -154,21 +154,21 @@ def neglected(moves: Array, bounds: Array) -> Array:
 
 
 class Conflict(NamedTuple):
-    """Constraints whose weighted sum reads gap ≤ ⟨v, leftover⟩ for every solution v.
+    """Constraints whose weighted sum reads gap ≤ ⟨v, r⟩ for every solution v.
 
     The lengths are measured in the entries that those constraints involve.
     """
 
     gap: float
-    leftover: float  # its norm: the residual of the certificate
+    certificate_residual: float  # ‖r‖
     size: float  # of the start and the constraints' bounds
     scale: float
-    blur: float  # how far the constraints may be from where they were computed to be
+    uncertainty: float  # how far the constraints may be from where they were computed to be
     inexact: bool  # some are tangents, or cuts from functions
 
 
 @dataclass
-class Standard:
+class Criteria:
     """What is asked of a point, in a run from `x0` in flat Euclidean coordinates."""
 
     x0: Array
@@ -192,9 +192,11 @@ class Standard:
 
     def set_horizon(self, x: Array, residual: float) -> None:
         self.horizon = HORIZON * (self.start_size + norm(x - self.x0) + residual) or math.inf
-        blur = DATA_ROUNDINGS * EPS * np.abs(self.x0)
-        if norm(x - self.x0) + residual <= norm(blur):  # the start may be an answer, as computed
-            self.set_extent(blur / self.accuracy)
+        uncertainty = DATA_ROUNDINGS * EPS * np.abs(self.x0)
+        if norm(x - self.x0) + residual <= norm(
+            uncertainty
+        ):  # the start may be an answer, as computed
+            self.set_extent(uncertainty / self.accuracy)
 
     def set_extent(self, extent: Array | float) -> None:
         self.extent, self.span = extent, float(np.linalg.norm(extent))
@@ -236,9 +238,9 @@ class Standard:
         share = self.limit if final else self.accuracy
         return share * self.scale(x) + ROUNDINGS / 4 * self.rounding(x)
 
-    def entry_allowance(self, x: Array, forces: Array | float, final: bool) -> Array:
+    def entry_allowance(self, x: Array, pulls: Array | float, final: bool) -> Array:
         """The same for each entry, whose own scale is its move, or the members' pull on it."""
-        sizes, own = np.abs(x) + np.abs(self.x0), np.maximum(np.abs(x - self.x0), forces)
+        sizes, own = np.abs(x) + np.abs(self.x0), np.maximum(np.abs(x - self.x0), pulls)
         own = np.maximum(own, self.extent)
         share = max(self.limit / 4 * final, self.entry_accuracy)
         return share * own + ROUNDINGS * self.precision * sizes + NEGLIGIBLE * own.max()
@@ -269,11 +271,11 @@ class Standard:
 
     def radius(self, conflict: Conflict) -> float:
         """The distance from the start within which it proves there is no solution; otherwise 0."""
-        gap = conflict.gap - CLEAR * conflict.blur
+        gap = conflict.gap - CLEAR * conflict.uncertainty
         noise = NOISE_MARGIN * self.precision * conflict.size
         if conflict.inexact and gap < max(INEXACT_GAP * conflict.scale, noise):
             return 0.0
-        radius = gap / (conflict.leftover + 4 * EPS) - conflict.size
+        radius = gap / (conflict.certificate_residual + 4 * EPS) - conflict.size
         return radius if self.is_far(radius, conflict.size) else 0.0
 
     @staticmethod

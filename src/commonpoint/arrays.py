@@ -200,3 +200,13 @@ def function(value: Any, name: str) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
     return value
+
+
+def largest(values: Array, count: int) -> Indices:
+    """The places of the `count` largest values, in order of place."""
+    if count >= len(values):
+        return np.arange(len(values))
+    if len(values) > 100 * count:  # a sample's threshold rules out most in one cheap pass
+        places = np.flatnonzero(values >= np.partition(values[::16], -count)[-count])
+        return places[np.sort(np.argpartition(values[places], -count)[-count:])]
+    return np.sort(np.argpartition(values, -count)[-count:])

@@ -9,20 +9,20 @@ from commonpoint.arrays import Array
 COLUMNS = ("nit", "time", "residual", "distance")
 MOST_ROWS = 100_000
 
-Row = tuple[int, float, float, float]
+Entry = tuple[int, float, float, float]
 
 
 class History:
     """Every iteration at first; every second, fourth, … as the run grows; always the latest."""
 
     def __init__(self, columns: Mapping[str, Array] | None = None) -> None:
-        self.rows: list[Row] = []
+        self.rows: list[Entry] = []
         self.stride = 1
         if columns:
             for row in zip(*(columns[name].tolist() for name in COLUMNS), strict=True):
                 self.add(row)
 
-    def add(self, row: Row) -> None:
+    def add(self, row: Entry) -> None:
         rows = self.rows
         if rows and (rows[-1][0] % self.stride or rows[-1][0] == row[0]):
             rows.pop()

@@ -10,7 +10,7 @@ from commonpoint.errors import Blame
 from commonpoint.problem import Problem
 from commonpoint.sets import Box
 
-MANY = 3
+FEWEST_BOXES = 3
 
 
 class MergedBox(Box):
@@ -33,7 +33,7 @@ class Absorbed(Box):
 
 def merge_boxes(problem: Problem, shape: Shape) -> Problem:
     places = [i for i, member in enumerate(problem.sets) if type(member) is Box]
-    if len(places) < MANY:
+    if len(places) < FEWEST_BOXES:
         return problem
     size = int(np.prod(shape))
     lower, upper, owners = np.full(size, -np.inf), np.full(size, np.inf), np.full((2, size), -1)

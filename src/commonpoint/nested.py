@@ -9,13 +9,14 @@ from commonpoint.acceptance import INNER_ACCEPTABLE, INNER_AIM, NO_EVIDENCE
 from commonpoint.arrays import EPS, Array, Shape, norm
 from commonpoint.errors import EmptyMember, InnerStall
 from commonpoint.execution.executor import InProcess
-from commonpoint.members.part import Trust
+from commonpoint.judging.measures import Precision
+from commonpoint.members.card import Trust
 from commonpoint.members.single import Level
 from commonpoint.methods.auto import Auto
 from commonpoint.methods.base import Infeasible, Saved, Task
 from commonpoint.methods.cuts import CuttingPlanes
-from commonpoint.methods.measure import Precision, Residual
-from commonpoint.methods.smooth import onto_smooth
+from commonpoint.methods.support.residual import Residual
+from commonpoint.numerics.smooth import onto_smooth
 from commonpoint.problem import Problem
 from commonpoint.sets.base import ConvexSet
 from commonpoint.sets.custom import Sublevel

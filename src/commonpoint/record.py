@@ -30,6 +30,20 @@ class State:
     method: str
 
 
+@dataclass(frozen=True)
+class Timing:
+    """Where one iteration on a cluster spent its seconds, and the speedup so far."""
+
+    working: float  # the busiest worker thread
+    waiting: float  # communication and scheduling
+    client: float
+    load: dict[str, float]  # seconds computed, by worker address
+    threads: int  # worker threads on offer: the ideal speedup
+    serial: bool  # blocks ran one after another, to measure T_s
+    speedup: float | None  # T_s / T_p over recent iterations; None until T_s is measured
+    note: str  # why the speedup is below 1, or ""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """The facts of a solve, which `Result` describes and adds its methods to."""

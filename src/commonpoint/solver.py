@@ -12,7 +12,7 @@ from commonpoint.labels import axes_of
 from commonpoint.merging import merge_boxes
 from commonpoint.methods import method_for
 from commonpoint.methods.base import Method, Task
-from commonpoint.monitor.audience import Audience
+from commonpoint.monitor.listeners import Listeners
 from commonpoint.problem import Lazy, Problem
 from commonpoint.result import Result, State
 from commonpoint.run import Run
@@ -75,7 +75,7 @@ def solve(
     if max_iter is not None and number(max_iter, "max_iter", 0) % 1:
         raise ValueError(f"max_iter is {max_iter}; it must be a whole number.")
     time_limit = _seconds(time_limit, "time_limit")
-    patience = _seconds(worker_timeout, "worker_timeout")
+    timeout = _seconds(worker_timeout, "worker_timeout")
     interval = _seconds(checkpoint_interval, "checkpoint_interval")
     if callback is not None:
         function(callback, "callback")
@@ -95,23 +95,23 @@ def solve(
     if client is not None:
         from commonpoint.execution.cluster import OnCluster
 
-        executor = OnCluster(problem, space, client, patience, time_limit)
+        executor = OnCluster(problem, space, client, timeout, time_limit)
     task = Task(space.inward(start.flatten()), tol, problem, space, executor, bool(nearest))
     if guess is not None:
         near = frame.point(finite(guess, "guess"), guess, "guess")
         task.guess = space.inward(spread(near, start.shape, "guess"))
     max_iter = None if max_iter is None else int(max_iter)
-    audience = Audience(
+    listeners = Listeners(
         title, client=client, dashboard=dashboard, progress=progress, max_iter=max_iter
     )
     result = None
     try:
-        run = Run(task, start, chosen, max_iter, time_limit, callback, audience, keeper)
+        run = Run(task, start, chosen, max_iter, time_limit, callback, listeners, keeper)
         with interruptible():
             result = run.finish()
     finally:
         executor.close()
-        audience.close(result)
+        listeners.close(result)
     return result
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from commonpoint.arrays import Array
-from commonpoint.examples import NAMES, paper
+from commonpoint.examples import paper
+from commonpoint.examples.catalogue import NAMES
 from commonpoint.methods.hybrid import Hybrid
 from commonpoint.problem import Problem
 from commonpoint.result import Result, State

@@ -16,7 +16,8 @@ from commonpoint.arrays import Array, Indices, Matrix, is_dask, is_sparse
 from commonpoint.errors import Blame, EmptyMember, MemberError
 from commonpoint.execution.executor import Own, Query
 from commonpoint.execution.tuning import tasks_finished
-from commonpoint.members.part import Card, Resident
+from commonpoint.members.card import Card
+from commonpoint.members.part import Resident
 from commonpoint.members.pieces import Piece, prepare
 from commonpoint.space import Space
 

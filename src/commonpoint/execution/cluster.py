@@ -17,7 +17,7 @@ from commonpoint.execution.grouping import divide
 from commonpoint.execution.link import Future, Link, Lost
 from commonpoint.execution.placement import Placement, Share, one_at_a_time
 from commonpoint.execution.stopwatch import UNEVEN, Stopwatch
-from commonpoint.members.part import Card
+from commonpoint.members.card import Card
 from commonpoint.members.pieces import prepare
 from commonpoint.members.terms import MatrixRows, Subtotal, Term, add
 from commonpoint.numerics.differences import Batch
@@ -25,7 +25,7 @@ from commonpoint.problem import Problem
 from commonpoint.space import Space
 
 # Bytes. The scheduler keeps its last thousand messages, so long vectors must go around it.
-LONG = 32_000
+LONG_BYTES = 32_000
 WASTE = 150_000  # bytes of losing points that justify a second trip, for the winner's alone
 
 
@@ -41,10 +41,10 @@ class OnCluster(Executor):
     latency = 0.02
 
     def __init__(
-        self, problem: Problem, space: Space, client: Client, patience: float, time_limit: float
+        self, problem: Problem, space: Space, client: Client, timeout: float, time_limit: float
     ) -> None:
         self.problem, self.space = problem, space
-        self.link = Link(client, patience, time_limit)
+        self.link = Link(client, timeout, time_limit)
         self.stopwatch = Stopwatch()
         self.calls: dict[int, Indices] = {}  # by block, since a rebuilt one counts from 0
         self.strangers: dict[str, int] = {}  # by worker, the tasks that it has run for others
@@ -98,7 +98,7 @@ class OnCluster(Executor):
 
     def _terms(self, member: int, where: Array | Batch) -> Subtotal:
         self.term_rounds += 1
-        query = (_TermsAtMany if isinstance(where, Batch) else _Terms)(member, where)
+        query = (_TermsAtMany if isinstance(where, Batch) else _SharedValue)(member, where)
         return self._until_done(query, partial(_Attempt, self, query, {}, False))
 
     def _until_done(self, query: Query[Any], begin: Callable[[], "_Attempt"]) -> Any:
@@ -133,7 +133,7 @@ def _is_in_a_task() -> bool:
 
 
 @dataclass
-class _Terms(Query[Subtotal]):
+class _SharedValue(Query[Subtotal]):
     """The value of one member's shared operator."""
 
     member: int
@@ -154,7 +154,7 @@ class _Terms(Query[Subtotal]):
         return add(answers, self.where)
 
 
-class _TermsAtMany(_Terms):
+class _TermsAtMany(_SharedValue):
     steady = False
 
 
@@ -213,7 +213,7 @@ class _Attempt:
 
     def _send(self, wave: Sequence[Share], messages: list[Any], blocks: list[list[Future]]) -> None:
         self.at_work, workers = wave, [share.worker for share in wave]
-        if max(message.nbytes for message in messages) > LONG:
+        if max(message.nbytes for message in messages) > LONG_BYTES:
             messages = self.link.scatter(list(zip(workers, messages, strict=True)))
             self.futures += messages
         calls = [

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from commonpoint.arrays import Array
 from commonpoint.errors import blame
-from commonpoint.members.part import MEMBER_KINDS, Card, Kind, Resident, Trust, Worst
+from commonpoint.members.answers import Worst
+from commonpoint.members.card import MEMBER_KINDS, Card, Kind, Trust
+from commonpoint.members.part import Resident
 from commonpoint.members.pieces import cut_up, prepare
 from commonpoint.problem import Problem
 from commonpoint.space import Space

@@ -22,7 +22,7 @@ from commonpoint.execution.roster import PAUSE, POLL, Roster
 from commonpoint.execution.visits import LONG_TASK
 
 Future: TypeAlias = "distributed.Future[Any]"  # quoted, as older releases cannot subscript it
-Function = Callable[..., Any]
+Work = Callable[..., Any]
 Call = tuple[str, list[Any]]  # a worker, and the arguments for a task on it
 
 GRACE = 5.0  # seconds that an interrupted run gets to measure its last point
@@ -49,12 +49,12 @@ class Link:
     and never fails. So every wait keeps an eye on the list of workers.
     """
 
-    def __init__(self, client: Client, patience: float, time_limit: float) -> None:
+    def __init__(self, client: Client, timeout: float, time_limit: float) -> None:
         _check_client(client)
         self.client: Any = client
         self._token, self._serial = secrets.token_hex(6), count()
-        self.roster = Roster(client, patience, self._token)
-        self.patience, self.deadline = patience, perf_counter() + time_limit
+        self.roster = Roster(client, timeout, self._token)
+        self.timeout, self.deadline = timeout, perf_counter() + time_limit
         self.announce: Callable[[str], None] = lambda reason: None  # why it waits; "" once over
         self.rebuilding = 0.0  # seconds that one worker's blocks would take to move
         self.submitted: Counter[str] = Counter()  # tasks, by worker
@@ -71,7 +71,7 @@ class Link:
         while not (workers := self.roster.workers(fresh=True)):
             if jobs is not None and (complaint := jobs.complaint()):
                 raise NoWorkers(complaint)
-            if (now := perf_counter()) >= min(began + self.patience, self.deadline):
+            if (now := perf_counter()) >= min(began + self.timeout, self.deadline):
                 remedy = "; raise worker_timeout to wait longer" * (now < self.deadline)
                 raise NoWorkers(f"The cluster had no workers for {now - began:.0f} s{remedy}.")
             if now - began >= POLL:
@@ -83,10 +83,10 @@ class Link:
 
     def hurry(self) -> None:
         """From now on, wait briefly for answers and not at all for workers."""
-        self.patience, self.roster.cutoff = 0.0, perf_counter() + GRACE
+        self.timeout, self.roster.cutoff = 0.0, perf_counter() + GRACE
 
     def submit(
-        self, function: Function, calls: Sequence[Call], digest: Function | None = None
+        self, function: Work, calls: Sequence[Call], digest: Work | None = None
     ) -> list[Sent]:
         """Start `function` on each call's worker, and then any `digest` on its result."""
         workers = [worker for worker, _ in calls]
@@ -172,7 +172,7 @@ class Link:
                 self.roster.start(dropped()).result(2.0)
         self.roster.visits.close(self.roster.present)
 
-    def _pin(self, function: Function, workers: list[str], args: list[list[Any]]) -> list[Future]:
+    def _pin(self, function: Work, workers: list[str], args: list[list[Any]]) -> list[Future]:
         # One graph for all: the scheduler spends time on each, and keeps a note of it for good.
         homes = {self._key(function.__name__): [worker] for worker in workers}
         with annotate(workers=homes.get, priority=PRIORITY, commonpoint=self._token):

@@ -13,7 +13,7 @@ from commonpoint.execution.balance import balance, span
 from commonpoint.execution.block import Parcel, build, describe
 from commonpoint.execution.executor import Query
 from commonpoint.execution.link import Future, Link, Lost, Sent
-from commonpoint.members.part import Card
+from commonpoint.members.card import Card
 from commonpoint.members.pieces import Piece
 from commonpoint.space import Space
 

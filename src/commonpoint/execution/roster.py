@@ -14,16 +14,16 @@ from commonpoint.execution.visits import Visits
 
 POLL = 0.5  # seconds between looks at the list of workers
 PAUSE = 20.0  # seconds after which a worker that is short of memory counts as gone
-SILENCE = 30.0  # the least that a busy scheduler is waited for
+SCHEDULER_TIMEOUT = 30.0  # the least that a busy scheduler is waited for
 DISCONNECTED = "The connection to the scheduler was lost."
 
 
 class Roster:
     """Looks at the cluster from the client's thread, and gives up on a scheduler that has gone."""
 
-    def __init__(self, client: Client, patience: float, token: str) -> None:
+    def __init__(self, client: Client, timeout: float, token: str) -> None:
         self.client: Any = client
-        self.patience = max(patience, SILENCE)
+        self.timeout = max(timeout, SCHEDULER_TIMEOUT)
         self.cutoff = math.inf  # the time at which to stop waiting for anything
         self.visits = Visits(client, token, self.start)
         self.present: dict[str, int] = {}  # the threads of each worker, usable or not
@@ -83,7 +83,7 @@ class Roster:
         try:
             while not threads.wait([pending], POLL).done:
                 self.check()
-                if perf_counter() - began > self.patience:
+                if perf_counter() - began > self.timeout:
                     raise NoWorkers("The scheduler has stopped answering.")
             return pending.result()
         # A client that is closing sets its `scheduler` to None.

@@ -12,10 +12,10 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
-from commonpoint.monitor.events import Timing
+from commonpoint.record import Timing
 
 BUDGET = 0.02  # the share of a run that serial rounds may add, after the first
-SAMPLE = 4  # the most threads to run alone: on a large cluster, all would take too long
+SERIAL_THREADS = 4  # the most threads to run alone: on a large cluster, all would take too long
 RECENT = 25  # iterations behind the live figure
 UNEVEN = "uneven"  # the kind of all rounds whose work varies, so that no two can be compared
 
@@ -76,7 +76,7 @@ class Stopwatch:
             return 0  # a serial round needs a warm cluster, and a parallel round to follow it
         since = self.seen[kind] - self.last_serial[kind]
         due = since >= 10 and self.spent[kind] <= BUDGET * self.elapsed[kind]
-        return min(threads, SAMPLE) if due or not self.ratios[kind] else 0
+        return min(threads, SERIAL_THREADS) if due or not self.ratios[kind] else 0
 
     def record(
         self, kind: str, wall: float, busy: Sequence[tuple[str, float]], alone: int, threads: int

@@ -12,7 +12,7 @@ from commonpoint.formats.messages import choose
 from commonpoint.formats.npy import open_zip
 from commonpoint.formats.numeric import blaming_damage, require_library
 from commonpoint.formats.tables.numerals import readings
-from commonpoint.formats.tables.rows import SAMPLE
+from commonpoint.formats.tables.rows import SAMPLE_ROWS
 
 _DAMAGED = "it is damaged, or not an Excel workbook"
 
@@ -46,7 +46,7 @@ def read_sheet(data: bytes, name: str | None, limit: Limit) -> str:
 
 def _has_numbers(sheet: Any) -> bool:
     """A sheet of notes beside the data leaves no doubt which is meant."""
-    cells = (cell for row in islice(sheet.values, SAMPLE) for cell in row if cell is not None)
+    cells = (cell for row in islice(sheet.values, SAMPLE_ROWS) for cell in row if cell is not None)
     return any(readings(str(cell).strip()) for cell in cells)
 
 

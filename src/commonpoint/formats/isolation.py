@@ -18,21 +18,23 @@ from typing import Any, TypeVar
 
 from commonpoint.formats.limit import Limit
 
-Value = TypeVar("Value")
-PATIENCE = 30.0  # seconds, and one more for each megabyte
+Decoded = TypeVar("Decoded")
+TIMEOUT = 30.0  # seconds, and one more for each megabyte
 WORKING_COPIES, OVERHEAD = 6, 200e6  # times the size limit, and bytes: what a reader may allocate
 
 _helpers: dict[int, "subprocess.Popen[bytes]"] = {}  # by process, since a fork inherits this
 _lock = threading.Lock()
 
 
-def isolated(name: str, read: Callable[..., Value], data: bytes, limit: Limit, *more: Any) -> Value:
+def isolated(
+    name: str, read: Callable[..., Decoded], data: bytes, limit: Limit, *more: Any
+) -> Decoded:
     """`read(data, limit, *more)`. Whatever goes wrong with the reader `name` is a ValueError."""
     with _lock:
         helper = _helper()
         assert helper.stdin is not None
         assert helper.stdout is not None
-        (alarm := threading.Timer(PATIENCE + len(data) / 1e6, helper.kill)).start()
+        (alarm := threading.Timer(TIMEOUT + len(data) / 1e6, helper.kill)).start()
         try:
             pickle.dump((read, data, limit, more), helper.stdin, pickle.HIGHEST_PROTOCOL)
             helper.stdin.flush()

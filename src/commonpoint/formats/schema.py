@@ -11,7 +11,7 @@ from commonpoint.maps import FixedPoint
 from commonpoint.problem import VI
 
 
-class Kind(Enum):
+class KeyType(Enum):
     NUMBER = auto()
     VECTOR = auto()  # one entry for each row of a matrix
     POINT = auto()  # shaped like the point
@@ -31,33 +31,39 @@ class Type:
     """A constructor, its keys, and the kind of point that it suggests."""
 
     build: Callable[..., Any]
-    required: dict[str, Kind] = field(default_factory=dict)
-    optional: dict[str, Kind] = field(default_factory=dict)
+    required: dict[str, KeyType] = field(default_factory=dict)
+    optional: dict[str, KeyType] = field(default_factory=dict)
     point: Expect = None
 
 
 SETS = {
-    "ball": Type(sets.Ball, {"center": Kind.POINT, "radius": Kind.NUMBER}),
-    "balls": Type(sets.Balls, {"centers": Kind.DENSE, "radii": Kind.VECTOR}, point="vector"),
-    "box": Type(sets.Box, {}, {"lower": Kind.POINT, "upper": Kind.POINT}),
-    "ellipsoid": Type(sets.Ellipsoid, {"Q": Kind.DENSE_SQUARE}, {"center": Kind.POINT}, "vector"),
-    "halfspace": Type(sets.Halfspace, {"a": Kind.POINT, "b": Kind.NUMBER}),
-    "hyperplane": Type(sets.Hyperplane, {"a": Kind.POINT, "b": Kind.NUMBER}),
-    "l1_ball": Type(sets.L1Ball, {"radius": Kind.NUMBER}),
+    "ball": Type(sets.Ball, {"center": KeyType.POINT, "radius": KeyType.NUMBER}),
+    "balls": Type(sets.Balls, {"centers": KeyType.DENSE, "radii": KeyType.VECTOR}, point="vector"),
+    "box": Type(sets.Box, {}, {"lower": KeyType.POINT, "upper": KeyType.POINT}),
+    "ellipsoid": Type(
+        sets.Ellipsoid, {"Q": KeyType.DENSE_SQUARE}, {"center": KeyType.POINT}, "vector"
+    ),
+    "halfspace": Type(sets.Halfspace, {"a": KeyType.POINT, "b": KeyType.NUMBER}),
+    "hyperplane": Type(sets.Hyperplane, {"a": KeyType.POINT, "b": KeyType.NUMBER}),
+    "l1_ball": Type(sets.L1Ball, {"radius": KeyType.NUMBER}),
     "linear": Type(
         sets.Linear,
-        {"A": Kind.MATRIX},
-        {"lower": Kind.VECTOR, "upper": Kind.VECTOR, "names": Kind.NAMES},
+        {"A": KeyType.MATRIX},
+        {"lower": KeyType.VECTOR, "upper": KeyType.VECTOR, "names": KeyType.NAMES},
         "vector",
     ),
-    "preimage": Type(sets.Preimage, {"A": Kind.MATRIX, "set": Kind.IMAGE}, point="vector"),
-    "product": Type(sets.Product, {"factors": Kind.FACTORS}),
-    "psd_cone": Type(sets.PSDCone, {}, {"floor": Kind.NUMBER}, "matrix"),
+    "preimage": Type(sets.Preimage, {"A": KeyType.MATRIX, "set": KeyType.IMAGE}, point="vector"),
+    "product": Type(sets.Product, {"factors": KeyType.FACTORS}),
+    "psd_cone": Type(sets.PSDCone, {}, {"floor": KeyType.NUMBER}, "matrix"),
     "second_order_cone": Type(sets.SecondOrderCone, point="vector"),
-    "simplex": Type(sets.Simplex, {}, {"total": Kind.NUMBER}),
+    "simplex": Type(sets.Simplex, {}, {"total": KeyType.NUMBER}),
     "unit_diagonal": Type(sets.UnitDiagonal, point="matrix"),
 }
-OPERATORS = {"affine": Type(operators.Affine, {"M": Kind.SQUARE}, {"q": Kind.VECTOR}, "vector")}
-INEQUALITY = Type(VI, {"operator": Kind.OPERATOR}, {"set": Kind.SETS, "lipschitz": Kind.NUMBER})
-MAP = Type(FixedPoint, {"map": Kind.OPERATOR}, {"kappa": Kind.NUMBER})
+OPERATORS = {
+    "affine": Type(operators.Affine, {"M": KeyType.SQUARE}, {"q": KeyType.VECTOR}, "vector")
+}
+INEQUALITY = Type(
+    VI, {"operator": KeyType.OPERATOR}, {"set": KeyType.SETS, "lipschitz": KeyType.NUMBER}
+)
+MAP = Type(FixedPoint, {"map": KeyType.OPERATOR}, {"kappa": KeyType.NUMBER})
 NEED_CODE = ("custom", "sublevel")

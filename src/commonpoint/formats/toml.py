@@ -11,7 +11,7 @@ from commonpoint.arrays import Shape
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import at, quote, suggest
 from commonpoint.formats.question import Arrays, Question, is_square, is_vector
-from commonpoint.formats.schema import INEQUALITY, MAP, NEED_CODE, OPERATORS, SETS, Kind, Type
+from commonpoint.formats.schema import INEQUALITY, MAP, NEED_CODE, OPERATORS, SETS, KeyType, Type
 from commonpoint.formats.tables.rows import Expect
 from commonpoint.labels import axes_of
 from commonpoint.operators import Affine
@@ -138,7 +138,7 @@ class _Builder:
             raise ValueError("it has no [[sets]], [[vis]] or [[maps]].")
         weights = None
         if "weights" in document:
-            weights = self._value(document["weights"], "weights", Kind.POINT)
+            weights = self._value(document["weights"], "weights", KeyType.POINT)
         return Problem(sets, vis, maps, weights)
 
     def _typed(self, table: object, place: str, types: dict[str, Type]) -> Any:
@@ -169,34 +169,34 @@ class _Builder:
             given = {key: self._value(value, key, kinds[key]) for key, value in table.items()}
             return type_.build(*given.pop("factors", ()), **given)
 
-    def _value(self, value: object, key: str, kind: Kind) -> Any:
+    def _value(self, value: object, key: str, kind: KeyType) -> Any:
         match kind:
-            case Kind.OPERATOR:
+            case KeyType.OPERATOR:
                 return self._typed(value, key, OPERATORS)
-            case Kind.IMAGE:
+            case KeyType.IMAGE:
                 image = _Builder(self.arrays, _expectation({"set": value}, None) or "vector")
-                return image._value(value, key, Kind.SETS)
-            case Kind.SETS if not isinstance(value, list):
+                return image._value(value, key, KeyType.SETS)
+            case KeyType.SETS if not isinstance(value, list):
                 return self._typed(value, key, SETS)
-            case Kind.SETS:
+            case KeyType.SETS:
                 return [self._typed(v, f"{key}[{i}]", SETS) for i, v in enumerate(_listed(value))]
-            case Kind.FACTORS:
+            case KeyType.FACTORS:
                 return [self._factor(v, f"{key}[{i}]") for i, v in enumerate(_listed(value))]
         with at(key):
             match kind:
-                case Kind.NAMES:
+                case KeyType.NAMES:
                     if not isinstance(value, list) or not all(isinstance(v, str) for v in value):
                         raise ValueError("it must be a list of names, each in quotation marks.")
                     return value
-                case Kind.NUMBER:
+                case KeyType.NUMBER:
                     return self.arrays.number(value)
-                case Kind.MATRIX | Kind.SQUARE:
-                    array = self.arrays.matrix(value, is_square if kind is Kind.SQUARE else None)
-                case Kind.DENSE | Kind.DENSE_SQUARE:
+                case KeyType.MATRIX | KeyType.SQUARE:
+                    array = self.arrays.matrix(value, is_square if kind is KeyType.SQUARE else None)
+                case KeyType.DENSE | KeyType.DENSE_SQUARE:
                     array = self.arrays.dense(
-                        value, "matrix", None if kind is Kind.DENSE else is_square
+                        value, "matrix", None if kind is KeyType.DENSE else is_square
                     )
-                case Kind.VECTOR:
+                case KeyType.VECTOR:
                     array = self.arrays.broadcast(value, "vector", is_vector)
                 case _:
                     array = self.arrays.broadcast(value, self.expect)

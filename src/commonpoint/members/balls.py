@@ -4,19 +4,11 @@ import math
 
 import numpy as np
 
-from commonpoint.arrays import EPS, Array, Indices, norm
+from commonpoint.arrays import EPS, Array, Indices, largest, norm
+from commonpoint.members.answers import SATISFIED, DualStep, Offer, Pull, Worst
+from commonpoint.members.card import Card
 from commonpoint.members.family import FamilyPart, Numbering
-from commonpoint.members.part import (
-    SATISFIED,
-    Card,
-    Multiplier,
-    Offer,
-    Pull,
-    Spheres,
-    Worst,
-    largest,
-    rounding,
-)
+from commonpoint.numerics.constraints import Spheres
 from commonpoint.space import Space
 
 
@@ -81,11 +73,11 @@ class BallRows(FamilyPart):
             return Pull(SATISFIED, np.zeros_like(x), 0.0, 0.0)
         worst = self._worst(violations.max(), rows[violations.argmax()])
         violations, distances = violations[outside], distances[outside]
-        noise = (rounding(x) + EPS * distances.max()) * math.sqrt(len(violations))
+        noise = (self.rounding(x) + EPS * distances.max()) * math.sqrt(len(violations))
         vector = (violations / distances) @ offsets[outside]
         return Pull(worst, vector, violations.dot(violations), noise)
 
-    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+    def ascend(self, x: Array, y: Array, step: float) -> DualStep:
         old = y.reshape(self.centers.shape)
         new = old / step + (x - self.centers)
         distances = _lengths(new)
@@ -93,7 +85,7 @@ class BallRows(FamilyPart):
         new *= (step * violations / np.where(violations > 0, distances, 1))[:, None]
         gaps = _lengths(new - old) / step
         worst = self._worst(gaps[i := int(gaps.argmax())], i)
-        return Multiplier(worst, new.ravel(), new.sum(axis=0))
+        return DualStep(worst, new.ravel(), new.sum(axis=0))
 
     def _violations(self, x: Array) -> Array:
         return _lengths(x - self.centers) - self.radii

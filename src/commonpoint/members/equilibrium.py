@@ -10,8 +10,8 @@ import numpy as np
 
 from commonpoint.arrays import Array, Matrix, Slabs, is_sparse
 from commonpoint.errors import BrokenPromise, EmptyMember
-from commonpoint.members.part import Trust
-from commonpoint.members.witness import Witness
+from commonpoint.members.card import Trust
+from commonpoint.members.nonexpansive import NonexpansivenessCheck
 from commonpoint.numerics import complementarity
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import AffineVI
@@ -23,18 +23,19 @@ from commonpoint.numerics.differences import (
     Differentiated,
     Function,
     Operator,
+    Returned,
     padded,
 )
 from commonpoint.numerics.farkas import Empty, prove_empty
 from commonpoint.numerics.interior import Point
-from commonpoint.numerics.nonlinear import Escape, Returned, Root, Working, solve_nonlinear
+from commonpoint.numerics.nonlinear import Escape, Root, Working, solve_nonlinear
 from commonpoint.numerics.polyhedron import Polyhedron, from_slabs
 from commonpoint.numerics.regularity import is_monotone, nearest_in, solutions_near
 from commonpoint.numerics.saddle import dense_cost
 from commonpoint.numerics.solution_set import SolutionSet, solution_set
 from commonpoint.space import Space
 
-STEPS = 20  # that a solve usually takes
+NEWTON_STEPS = 20  # that a solve usually takes
 CALL = 2e-5  # seconds for a call to a cheap function
 ROUND = 0.05  # seconds of expected work after which the client hears of the progress
 FREE = 1e7  # times its length, for an entry that only the set has: moving it costs nothing
@@ -56,7 +57,7 @@ class Statement(NamedTuple):
     at_all: Callable[[Batch], Array] | None = None  # if many values at once are cheaper
 
 
-class Order(NamedTuple):
+class Request(NamedTuple):
     """What the client asks next. `ticket` and `last` let a rebuilt part see that it is behind."""
 
     ticket: int
@@ -87,7 +88,7 @@ Report = Progress | Batch | Solved | Ended
 
 
 class Equilibrium:
-    """It remembers how far it has come, but can go on from any `Order` if it is rebuilt."""
+    """It remembers how far it has come, but can go on from any `Request` if it is rebuilt."""
 
     def __init__(self, statement: Statement) -> None:
         self.statement, self.size = statement, statement.size
@@ -122,16 +123,16 @@ class Equilibrium:
             return math.inf
         return 1e-3 + self.size * CALL + dense_cost(K.n, 0 if is_sparse(K.A) else K.m)
 
-    def advance(self, order: Order, trust: Trust) -> Report:
+    def advance(self, request: Request, trust: Trust) -> Report:
         if trust != self.trust:
             self.trust, self.root = trust, None
-        if order.ticket != self.ticket:  # or else the round is being repeated
-            values = order.values
-            if order.last != self.ticket or order.last < 0:
-                self.work, values = self._solve(order), None
+        if request.ticket != self.ticket:  # or else the round is being repeated
+            values = request.values
+            if request.last != self.ticket or request.last < 0:
+                self.work, values = self._solve(request), None
             self.ticket = -1
-            self.report = self._some_steps(values, order.sharing)
-            self.ticket = order.ticket
+            self.report = self._some_steps(values, request.sharing)
+            self.ticket = request.ticket
         return self.report
 
     def _some_steps(self, values: Array | None, sharing: bool) -> Report:
@@ -151,18 +152,18 @@ class Equilibrium:
             elif not (steps := steps - 1):
                 return event
 
-    def _solve(self, order: Order) -> Working[Solved | Ended]:
-        start = self._lifted(order.start)
+    def _solve(self, request: Request) -> Working[Solved | Ended]:
+        start = self._lifted(request.start)
         if self.statement.normal is not None:
-            return (yield from self._solve_normal_map(order, *self.statement.normal))
+            return (yield from self._solve_normal_map(request, *self.statement.normal))
         if self.statement.matrices is None:
-            return (yield from self._solve_function(start, order))
+            return (yield from self._solve_function(start, request))
         problem = self.affine
         problem.anchor = start
         if not self.trust.lenient and not self._is_monotone(problem):
             raise BrokenPromise("the operator is not monotone: M + Mᵀ has a negative eigenvalue.")
-        guess = None if order.guess is None else estimate_at(problem, self._lifted(order.guess))
-        steps = complementarity.solve_affine(problem, guess, order.point)
+        guess = None if request.guess is None else estimate_at(problem, self._lifted(request.guess))
+        steps = complementarity.solve_affine(problem, guess, request.point)
         found = yield from _mapped(steps, lambda x: x[: self.size])
         if isinstance(found, Empty):
             raise EmptyMember("its sets have no common point")
@@ -171,7 +172,7 @@ class Equilibrium:
         if not isinstance(found, Solution) or found.excess > 1:
             return Ended("the interior-point method found no solution")
         self.multipliers = found.multipliers
-        solutions = solution_set(problem, found, self.size) if order.whole else None
+        solutions = solution_set(problem, found, self.size) if request.whole else None
         return Solved(found.x[: self.size], found.error[: self.size], solutions, exact=True)
 
     def _is_monotone(self, problem: AffineVI) -> bool:
@@ -182,17 +183,17 @@ class Equilibrium:
         return inside is None or is_monotone(problem.M, inside[0], problem.units.scale)
 
     def _solve_normal_map(
-        self, order: Order, project: Function, lift: Function
+        self, request: Request, project: Function, lift: Function
     ) -> Working[Solved | Ended]:
         """A solution that is isolated is the only one. Several need not lie in a polyhedron."""
-        order = order._replace(guess=None if order.guess is None else lift(order.guess))
-        end = yield from _mapped(self._solve_function(project(order.start), order), project)
+        request = request._replace(guess=None if request.guess is None else lift(request.guess))
+        end = yield from _mapped(self._solve_function(project(request.start), request), project)
         if isinstance(end, Ended):
             return Ended("Newton's method found no solution")
         x, single = project(end.x), end.solutions is not None and end.solutions.single
         return end._replace(x=x, solutions=SolutionSet.of_one(x) if single else None)
 
-    def _solve_function(self, start: Array, order: Order) -> Working[Solved | Ended]:
+    def _solve_function(self, start: Array, request: Request) -> Working[Solved | Ended]:
         f, earlier = self.root or (self._operator(start), None)
         if f is None:
             return Ended("no point was found inside its set")
@@ -201,20 +202,20 @@ class Equilibrium:
             x = chart.point(chart.centre)[:size]
             return Solved(x, 0 * x, SolutionSet.of_one(x), exact=True)
         guess = None
-        if order.guess is not None:
+        if request.guess is not None:
             lengths = chart.lengths * np.where(chart.kept < size, 1.0, FREE)
-            guess = nearest_in(chart.K, self._lifted(order.guess)[chart.kept], lengths)
-        steps = solve_nonlinear(f, guess, order.point, earlier)
+            guess = nearest_in(chart.K, self._lifted(request.guess)[chart.kept], lengths)
+        steps = solve_nonlinear(f, guess, request.point, earlier)
         root = yield from _mapped(steps, lambda t: chart.point(t)[:size])
         if isinstance(root, Escape):
-            away = float(np.linalg.norm(chart.point(root.x)[:size] - order.start))
+            away = float(np.linalg.norm(chart.point(root.x)[:size] - request.start))
             return Ended("no point of its set can balance the operator", root.radius - away)
         if root is None:
             return Ended("Newton's method found no solution")
         self.root, solutions = (f, root), None
         if chart.K is self.polyhedron:
             self.multipliers = root.solution.multipliers
-        if order.whole:
+        if request.whole:
             solutions = yield from solutions_near(f, root, monotone=self.statement.normal is None)
         x, error = chart.point(root.solution.x), abs(chart.basis) @ root.solution.error
         return Solved(x[:size], error[:size], solutions, exact=False)
@@ -241,13 +242,13 @@ class Equilibrium:
         return np.append(x, np.zeros(self.polyhedron.n - self.size))
 
 
-def fixed_points(S: Function, witness: Witness, space: Space) -> Equilibrium:
+def fixed_points(S: Function, check: NonexpansivenessCheck, space: Space) -> Equilibrium:
     """x − S(x) is monotone, and its zeros are the fixed points."""
     w = 1.0 if space.weights is None else space.weights
 
     def checked(x: Array) -> Array:
         change = x - S(x)
-        witness.observe(u := space.inward(x), u - space.inward(change))
+        check.observe(u := space.inward(x), u - space.inward(change))
         return w * change
 
     return Equilibrium(Statement(space.size, [], lambda x: w * (x - S(x)), checked, implicit=w))

@@ -4,8 +4,9 @@ from abc import abstractmethod
 
 import numpy as np
 
-from commonpoint.arrays import Array, Indices
-from commonpoint.members.part import SATISFIED, Ref, SetPart, Worst
+from commonpoint.arrays import EPS, Array, Indices, norm
+from commonpoint.members.answers import SATISFIED, Ref, Worst
+from commonpoint.members.part import SetPart
 
 
 class Numbering:
@@ -30,6 +31,10 @@ class Numbering:
 
 class FamilyPart(SetPart):
     numbering: Numbering
+
+    def rounding(self, x: Array) -> float:
+        """Rows are evaluated in double precision, whatever the user's functions have."""
+        return 2 * EPS * norm(x)
 
     def violated(self, x: Array, worst: Worst) -> list[Ref]:
         rows = np.flatnonzero(self._violations(x) > 1e-9 * worst.residual)

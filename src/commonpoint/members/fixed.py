@@ -6,9 +6,11 @@ from functools import cached_property
 from commonpoint.arrays import Array, norm, number
 from commonpoint.calls import Guarded
 from commonpoint.maps import FixedPoint
+from commonpoint.members.answers import Pull, Worst
+from commonpoint.members.card import Card, Trust
 from commonpoint.members.equilibrium import Equilibrium, fixed_points
-from commonpoint.members.part import Card, Part, Pull, Trust, Worst
-from commonpoint.members.witness import Witness
+from commonpoint.members.nonexpansive import NonexpansivenessCheck
+from commonpoint.members.part import Part
 from commonpoint.space import Space
 
 LONGEST_POWER = 1024
@@ -26,7 +28,9 @@ class Map(Part):
             self.functions.append(Guarded(given.power, "power", space.shape))
         self.apply = space.carry(self.functions[0])
         if given.k is None:
-            self.apply = Witness(self.apply, given.kappa, f"the map breaks kappa={given.kappa:g}")
+            self.apply = NonexpansivenessCheck(
+                self.apply, given.kappa, f"the map breaks kappa={given.kappa:g}"
+            )
 
     def card(self) -> Card:
         asymptotic = self.given.k is not None
@@ -37,15 +41,15 @@ class Map(Part):
 
     def adopt(self, trust: Trust) -> None:
         super().adopt(trust)
-        witness = self.apply if isinstance(self.apply, Witness) else self._high_power
-        witness.lenient = trust.lenient
+        check = self.apply if isinstance(self.apply, NonexpansivenessCheck) else self._high_power
+        check.lenient = trust.lenient
 
     def residuals(self, x: Array, length: float) -> Callable[[Array], Array]:
         return lambda point: point - self.apply(point)
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
-        assert isinstance(self.apply, Witness)
+        assert isinstance(self.apply, NonexpansivenessCheck)
         return fixed_points(self.functions[0], self.apply, self.space)
 
     def k(self, n: int) -> float:
@@ -77,11 +81,11 @@ class Map(Part):
         return Pull(worst, vector, vector @ vector if proved else 0.0, self.rounding(x))
 
     @cached_property
-    def _high_power(self) -> Witness:
+    def _high_power(self) -> NonexpansivenessCheck:
         n = 1
         while n < LONGEST_POWER and self.k(n) > 1 + 1e-14:
             n *= 2
         complaint = f"the map, applied {n} times, breaks k({n}) and kappa={self.given.kappa:g}"
-        witness = Witness(lambda x: self.power(n, x), self.given.kappa, complaint)
-        witness.k = self.k(n)
-        return witness
+        check = NonexpansivenessCheck(lambda x: self.power(n, x), self.given.kappa, complaint)
+        check.k = self.k(n)
+        return check

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from commonpoint.arrays import Array, Matrix, is_sparse, norm
 from commonpoint.calls import Guarded, GuardedMatrix
+from commonpoint.members.answers import Pull, Worst
+from commonpoint.members.card import Card, Trust
 from commonpoint.members.equilibrium import Equilibrium, Statement
-from commonpoint.members.gauge import SHARE, Gauge, Sample, magnitude
-from commonpoint.members.part import Card, Part, Pull, Trust, Worst
+from commonpoint.members.lipschitz import STEP_FACTOR, LipschitzEstimator, Sample, magnitude
+from commonpoint.members.part import Part
 from commonpoint.members.terms import SummedOperator
 from commonpoint.numerics.balancing import balance_by_probes, balance_matrix
 from commonpoint.numerics.differences import Batch, Function
@@ -40,7 +42,9 @@ class Inequality(Part):
             given.operator._check(space.shape)
         operator = summed or Guarded(given.operator, "the operator", space.shape)
         self.functions, self.summed = [operator], summed
-        self.gauge = Gauge(operator, given.set._projector(space.shape, space.weights), space)
+        self.estimator = LipschitzEstimator(
+            operator, given.set._projector(space.shape, space.weights), space
+        )
         self.slabs = given.set._slabs(space.shape)
         self._stretched: tuple[Array, Inequality] | None = None
         self.step = 0.0  # of the last residual that was measured
@@ -59,18 +63,18 @@ class Inequality(Part):
 
     def adopt(self, trust: Trust) -> None:
         super().adopt(trust)
-        self.gauge.trust = trust
+        self.estimator.trust = trust
 
     def dtype_precision(self) -> float:
-        return max(super().dtype_precision(), getattr(self.gauge.projector, "precision", 0.0))
+        return max(super().dtype_precision(), getattr(self.estimator.projector, "precision", 0.0))
 
     def residuals(self, x: Array, length: float) -> Callable[[Array], Array]:
-        gauge = self.gauge
-        step = self.step or gauge.find_step(gauge.at_projection(x), length)
+        estimator = self.estimator
+        step = self.step or estimator.find_step(estimator.at_projection(x), length)
 
         def natural(point: Array) -> Array:
-            shift = step * gauge.at_projection(point).value
-            back = gauge.projector(moved := self.space.outward(point - shift))
+            shift = step * estimator.at_projection(point).value
+            back = estimator.projector(moved := self.space.outward(point - shift))
             # Where K leaves an entry alone, keep a shift that is lost beside the entry.
             return np.where(back == moved, shift, point - self.space.inward(back))
 
@@ -86,7 +90,7 @@ class Inequality(Part):
             M = M if space.weights is None else M * space.weights[:, None]
             return sparse.csr_array(M, dtype=float) if is_sparse(M) else M
 
-        watcher, seen = Gauge(A, self.gauge.projector, space), list[Sample]()
+        watcher, seen = LipschitzEstimator(A, self.estimator.projector, space), list[Sample]()
 
         def checked(x: Array) -> Array:
             here = Sample(space.inward(x), space.inward(value := A(x)))
@@ -111,34 +115,34 @@ class Inequality(Part):
 
     def _normal_map(self, operator: Function) -> Statement:
         """Robinson's (1992) A(Pz) + (z − Pz)/step, whose zeros project onto the solutions."""
-        gauge, space = self.gauge, self.space
+        estimator, space = self.estimator, self.space
         w = 1.0 if space.weights is None else space.weights
-        inside = gauge.at_projection(np.zeros(space.size))
-        stiffness = w / (gauge.find_step(inside, norm(inside.point) or 1.0) or 1.0)
+        inside = estimator.at_projection(np.zeros(space.size))
+        stiffness = w / (estimator.find_step(inside, norm(inside.point) or 1.0) or 1.0)
 
         def normal(z: Array) -> Array:
-            x = gauge.projector(z)
+            x = estimator.projector(z)
             return operator(x) + stiffness * (z - x)
 
         def lift(x: Array) -> Array:
-            x = gauge.projector(x)
+            x = estimator.projector(x)
             return x - operator(x) / stiffness
 
         def at_all(batch: Batch) -> Array:
             assert self.summed is not None
-            z, x = batch.evaluate(np.asarray), batch.evaluate(gauge.projector)
+            z, x = batch.evaluate(np.asarray), batch.evaluate(estimator.projector)
             return w * self.summed.at_all(Batch.of(x)) + stiffness * (z - x)
 
-        statement = Statement(space.size, [], normal, normal, normal=(gauge.projector, lift))
+        statement = Statement(space.size, [], normal, normal, normal=(estimator.projector, lift))
         return statement._replace(at_all=at_all) if self.summed else statement
 
     def worst(self, x: Array, length: float) -> Worst:
         """Multipliers that happen to fit bound the residual, and save projections onto rows."""
         if (bound := self._certified(x, length)) is not None:
             return Worst(bound, self.ref)
-        floor, pull = self.gauge.hiss, self.pull(x, length, 0.0)
+        floor, pull = self.estimator.noise_floor, self.pull(x, length, 0.0)
         # At a solution a true value looks like noise, and must not be hidden from the next method.
-        self.step, self.gauge.hiss = pull.step, floor
+        self.step, self.estimator.noise_floor = pull.step, floor
         return pull.worst
 
     def rough_worst(self, x: Array, length: float) -> Worst:
@@ -146,7 +150,7 @@ class Inequality(Part):
             return self.worst(x, length)
         return Worst(length, self.ref)
 
-    def prices(self, x: Array, length: float) -> dict[str, Array]:
+    def multipliers(self, x: Array, length: float) -> dict[str, Array]:
         """The multipliers by place, if K is made of boxes and rows alone."""
         stated = self.given._stated
         listed = stated if isinstance(stated, list) else [stated]
@@ -155,7 +159,7 @@ class Inequality(Part):
         solver, point = self.equilibrium, self.space.outward(x)
         K, multipliers = solver.polyhedron, solver.multipliers
         if multipliers is None or self._certified(x, length) is None:
-            point = K.clip(point) if not K.m else self.gauge.projector(point)
+            point = K.clip(point) if not K.m else self.estimator.projector(point)
             reach = norm(self.space.outward(np.full(x.size, length))) / np.sqrt(x.size)
             multipliers = balance(K, point, solver.statement.operator(point), reach)
         if multipliers is None:
@@ -186,7 +190,7 @@ class Inequality(Part):
         value = solver.statement.operator(K.clip(point))
         steepness = math.sqrt((unit**2 * (M**2 @ unit**2)).max())  # a row's length: at most L
         steepness = max(steepness, magnitude(unit * value) / length / 100, 1e-300)
-        bound = float(np.abs(gaps).max()) + magnitude(unit * (value + K.force(y))) / steepness
+        bound = float(np.abs(gaps).max()) + magnitude(unit * (value + K.adjoint(y))) / steepness
         return bound if bound <= CERTAIN * length else None
 
     @cached_property
@@ -206,15 +210,15 @@ class Inequality(Part):
 
     def quick_pull(self, x: Array, length: float, step: float, extra: Array | None = None) -> Pull:
         """The projected gradient step: half the evaluations, and no proof of progress."""
-        here = self.gauge.at_projection(x)
-        step = step or self.gauge.find_step(here, length)
-        if step * (slope := self.gauge.slope(here, self.latest or here)) > STEEPEST:
-            step = SHARE / slope
+        here = self.estimator.at_projection(x)
+        step = step or self.estimator.find_step(here, length)
+        if step * (slope := self.estimator.slope(here, self.latest or here)) > STEEPEST:
+            step = STEP_FACTOR / slope
         self.latest = here
-        shift = step / SHARE * here.value
+        shift = step / STEP_FACTOR * here.value
         if extra is not None:
             shift += extra
-        vector = x - self.gauge.project(x - shift)
+        vector = x - self.estimator.project(x - shift)
         noise = 2 * self.trust.precision * (norm(x) + norm(shift))
         return Pull(Worst(norm(vector), self.ref), vector, 0.0, noise, step)
 
@@ -222,18 +226,19 @@ class Inequality(Part):
         self, epoch: Epoch, step: float, stride: float, epsilon: float, centre: Array | float
     ) -> tuple[Epoch, float, float, float, float]:
         """Steps of about `stride`; the next stride; two residuals at `step`; and their rounding."""
-        gauge = self.gauge
+        estimator = self.estimator
 
         def sample(x: Array) -> tuple[Array, Array]:
-            here = gauge.at_projection(x)
-            return here.point, here.value + epsilon * SHARE / step * (here.point - centre)
+            here = estimator.at_projection(x)
+            return here.point, here.value + epsilon * STEP_FACTOR / step * (here.point - centre)
 
         epoch, stride = extragradient(sample, epoch, stride)
         ends = [Sample(*sample(x)) for x in (epoch.x, epoch.average())]
-        gauge.slope(*ends)
-        shifts = [step / SHARE * end.value for end in ends]
+        estimator.slope(*ends)
+        shifts = [step / STEP_FACTOR * end.value for end in ends]
         latest, average = (
-            norm(e.point - gauge.project(e.point - s)) for e, s in zip(ends, shifts, strict=True)
+            norm(e.point - estimator.project(e.point - s))
+            for e, s in zip(ends, shifts, strict=True)
         )
         return (
             epoch,
@@ -253,10 +258,10 @@ class Inequality(Part):
         if self.card().structure == "matrix":
             assert isinstance(self.given.operator, Affine)
             return balance_matrix(self.given.operator.M, self.space.root)
-        inside = self.gauge.at_projection(x)
+        inside = self.estimator.at_projection(x)
 
         def change(move: Array) -> tuple[Array, Array]:
-            ahead, behind = (self.gauge.at_projection(inside.point + s * move) for s in (1, -1))
+            ahead, behind = (self.estimator.at_projection(inside.point + s * move) for s in (1, -1))
             return ahead.point - behind.point, ahead.value - behind.value
 
         return balance_by_probes(change, x.size, 1e-3 * length)
@@ -270,36 +275,39 @@ class Inequality(Part):
                 space.shape, metric * (1.0 if space.weights is None else space.weights)
             )
             projector = self.given.set._projector(space.shape, twin.space.weights)
-            twin.gauge, twin.latest = Gauge(lambda x: A(x) / metric, projector, twin.space), None
+            twin.estimator, twin.latest = (
+                LipschitzEstimator(lambda x: A(x) / metric, projector, twin.space),
+                None,
+            )
             self._stretched = stretch, twin
         self._stretched[1].adopt(self.trust)
         return self._stretched[1]
 
     def _pull(self, x: Array, length: float, step: float, project_again: bool) -> Pull:
-        here = self.gauge.at_projection(x)
-        step = step or self.gauge.find_step(here, length)
+        here = self.estimator.at_projection(x)
+        step = step or self.estimator.find_step(here, length)
         while True:
-            there = self.gauge.at_projection(x - step * here.value) if step else here
-            slope = self.gauge.slope(here, there)
+            there = self.estimator.at_projection(x - step * here.value) if step else here
+            slope = self.estimator.slope(here, there)
             if step * slope <= STEEPEST:
                 break
-            step = max(SHARE / slope, step / 10)
+            step = max(STEP_FACTOR / slope, step / 10)
         move = x - there.point
         vector = move - step * (here.value - there.value)
         depth = vector.dot(move)
         if project_again:
-            z = self.gauge.project(x - step * there.value)
+            z = self.estimator.project(x - step * there.value)
             depth = (x - z).dot(x - z) + vector.dot(z - there.point)
             vector = x - z
-        worst = Worst(max(norm(move), norm(here.point - there.point) / SHARE), self.ref)
-        force = step * magnitude(here.value)
+        worst = Worst(max(norm(move), norm(here.point - there.point) / STEP_FACTOR), self.ref)
+        shift = step * magnitude(here.value)
         return Pull(
             worst,
             vector,
             max(depth, 0.0),
-            2 * self.trust.precision * (norm(x) + force),
+            2 * self.trust.precision * (norm(x) + shift),
             step,
-            force,
+            shift,
         )
 
 

@@ -5,21 +5,12 @@ import numpy as np
 from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import Array, Matrix, finite, norm
 from commonpoint.errors import EmptyMember
-from commonpoint.members.gauge import magnitude
-from commonpoint.members.part import (
-    NOBODY,
-    SATISFIED,
-    Card,
-    Cuts,
-    Kind,
-    Multiplier,
-    Offer,
-    Pull,
-    SetPart,
-    Trust,
-    Worst,
-)
+from commonpoint.members.answers import NOBODY, SATISFIED, DualStep, Offer, Pull, Worst
+from commonpoint.members.card import Card, Kind, Trust
+from commonpoint.members.lipschitz import magnitude
+from commonpoint.members.part import SetPart
 from commonpoint.members.single import Projected
+from commonpoint.numerics.constraints import Cuts
 from commonpoint.numerics.differences import Function
 from commonpoint.numerics.noise import noise
 from commonpoint.sets.base import ConvexSet
@@ -89,14 +80,14 @@ class Mapped(SetPart):
             return Offer(worst)
         upper = (cuts.upper[0] + self.size * self.rounding(x)) / size
         return Offer(
-            worst, Cuts.one(normal / size, upper, cuts.tilt[0] * self.size / size, self.ref)
+            worst, Cuts.one(normal / size, upper, cuts.normal_error[0] * self.size / size, self.ref)
         )
 
-    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+    def ascend(self, x: Array, y: Array, step: float) -> DualStep:
         """The multiplier is that of the constraint on Ax/‖A‖."""
         found = self.image.ascend(self.forward(x), self.size * y, step)
         y, residual = found.y / self.size, found.worst.residual / self.size
-        return Multiplier(Worst(residual, self.ref), y, self.backward(y) / self.size)
+        return DualStep(Worst(residual, self.ref), y, self.backward(y) / self.size)
 
     def _norm(self) -> float:
         x, size = noise(self.space.size), 0.0

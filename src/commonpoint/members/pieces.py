@@ -182,7 +182,7 @@ def _build_preimage(member: Preimage, space: Space, numbering: Numbering) -> Res
             space,
             numbering,
         )
-        rows.priced = False
+        rows.has_multipliers = False
         return rows
     return Mapped(member, member.A, Projected(member.set, Space(member._image, None)), space)
 

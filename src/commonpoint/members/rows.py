@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import Array, Indices, Matrix, is_sparse, norm, require
+from commonpoint.arrays import Array, Indices, Matrix, is_sparse, largest, norm, require
 from commonpoint.errors import EmptyMember
+from commonpoint.members.answers import DualStep, Offer, Pull, Worst
+from commonpoint.members.card import Card
 from commonpoint.members.family import FamilyPart, Numbering
-from commonpoint.members.part import Card, Cuts, Multiplier, Offer, Pull, Worst, largest, rounding
+from commonpoint.numerics.constraints import Cuts
 from commonpoint.numerics.projection import FEW_NUMBERS
 from commonpoint.space import Space
 
@@ -26,7 +28,7 @@ class Rows(FamilyPart):
         self.sparse = is_sparse(A)
         self.A = A if self.sparse else A.reshape(len(A), space.size)
         self.space, self.numbering = space, numbering
-        self.priced = numbering.members is None
+        self.has_multipliers = numbering.members is None
         self.lower, self.upper = lower, upper
         self.two_sided = bool(lower.max() > -np.inf)
         lengths = self._lengths()
@@ -49,7 +51,7 @@ class Rows(FamilyPart):
                 numbers=self.A.size,
                 duals=count,
                 first=self.numbering.first,
-                priced=self.priced,
+                has_multipliers=self.has_multipliers,
             )
         )
 
@@ -77,26 +79,26 @@ class Rows(FamilyPart):
         rows = np.flatnonzero(np.diff(self.A.indptr) == 1) if self.sparse else np.empty(0, np.intp)
         return self._cuts(rows, keep_sparse=True) if len(rows) else None
 
-    def prices(self, rows: Indices, amounts: Array) -> Array:
+    def multipliers(self, rows: Indices, amounts: Array) -> Array:
         """The multipliers of these rows, from those of their unit normals."""
         return amounts * self.scale[rows - self.numbering.first]
 
     def pull(self, x: Array, length: float, step: float) -> Pull:
         excess = self._excess(self.A @ self.space.outward(x))
         i = int(np.abs(excess).argmax())
-        noise = rounding(x) * np.sqrt(np.count_nonzero(excess))
+        noise = self.rounding(x) * np.sqrt(np.count_nonzero(excess))
         return Pull(
             self._worst(abs(excess[i]), i), self._combine(excess), excess.dot(excess), noise
         )
 
-    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+    def ascend(self, x: Array, y: Array, step: float) -> DualStep:
         values = self.A @ self.space.outward(x)
         shifted = values + y / (step * self.scale)
         nearest = np.minimum(np.maximum(shifted, self.lower), self.upper)
         y = step * self.scale * (shifted - nearest)
         gaps = np.abs(values - nearest) * self.scale
         worst = self._worst(gaps[i := int(gaps.argmax())], i)
-        return Multiplier(worst, y, self._combine(y))
+        return DualStep(worst, y, self._combine(y))
 
     def _violations(self, x: Array) -> Array:
         values = self.A @ self.space.outward(x)

@@ -8,21 +8,14 @@ from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import Array, Indices, norm
 from commonpoint.calls import Guarded
 from commonpoint.errors import EmptyMember
+from commonpoint.members.answers import SATISFIED, DualStep, Offer, Pull, Worst
+from commonpoint.members.card import Card, Kind
 from commonpoint.members.equilibrium import Equilibrium, fixed_points
 from commonpoint.members.family import Numbering
-from commonpoint.members.part import (
-    SATISFIED,
-    Card,
-    Cuts,
-    Kind,
-    Multiplier,
-    Offer,
-    Pull,
-    SetPart,
-    Worst,
-)
+from commonpoint.members.nonexpansive import NonexpansivenessCheck
+from commonpoint.members.part import SetPart
 from commonpoint.members.rows import Rows
-from commonpoint.members.witness import Witness
+from commonpoint.numerics.constraints import Cuts
 from commonpoint.sets.base import ConvexSet
 from commonpoint.sets.box import Box
 from commonpoint.sets.custom import Sublevel
@@ -40,27 +33,33 @@ class Projected(SetPart):
         self.projector, self.project = projector, space.carry(projector)
         if isinstance(projector, Guarded):
             self.functions = [projector]
-            self.project = Witness.of_projection(self.project, space.weights is not None)
+            self.project = NonexpansivenessCheck.of_projection(
+                self.project, space.weights is not None
+            )
         self.sides = convex._rows(space.shape)
 
     def card(self) -> Card:
         card = super().card()._replace(duals=self.space.size, exacting=self.given._exacting)
         if self.sides is None:
-            return card._replace(structure="function" if isinstance(self.project, Witness) else "")
+            return card._replace(
+                structure="function" if isinstance(self.project, NonexpansivenessCheck) else ""
+            )
         A = self.sides[0]
-        return card._replace(rows=A.shape[0], numbers=A.size, priced=isinstance(self.given, Box))
+        return card._replace(
+            rows=A.shape[0], numbers=A.size, has_multipliers=isinstance(self.given, Box)
+        )
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
         """Of a user's projection, which may well be linear, as a filter is."""
-        assert isinstance(self.project, Witness)
+        assert isinstance(self.project, NonexpansivenessCheck)
         return fixed_points(self.functions[0], self.project, self.space)
 
     def dtype_precision(self) -> float:
         return max(super().dtype_precision(), getattr(self.projector, "precision", 0.0))
 
-    def prices(self, rows: Indices, amounts: Array) -> Array:
-        return self._polyhedron.prices(rows, amounts)
+    def multipliers(self, rows: Indices, amounts: Array) -> Array:
+        return self._polyhedron.multipliers(rows, amounts)
 
     def furthest(self, x: Array) -> tuple[Worst, Array]:
         nearest = self.project(x)
@@ -86,14 +85,14 @@ class Projected(SetPart):
         upper = normal.dot(nearest) + self.rounding(x)
         return Offer(worst, Cuts.one(normal, upper, self.rounding(x) / size, self.ref))
 
-    def ascend(self, x: Array, y: Array, step: float) -> Multiplier:
+    def ascend(self, x: Array, y: Array, step: float) -> DualStep:
         shifted = x + y / step
         nearest = self.project(shifted)
         gap = x - nearest
         # The rounding error of a large entry would drown what remains to be done in small ones.
         gap[np.abs(gap) <= 2 * self.trust.precision * np.abs(x)] = 0.0
         y = y + step * gap
-        return Multiplier(Worst(norm(gap), self.ref), y, y)
+        return DualStep(Worst(norm(gap), self.ref), y, y)
 
     @cached_property
     def _polyhedron(self) -> Rows:
@@ -128,6 +127,9 @@ class Level(Projected):
             raise EmptyMember(f"the least value of f is {value:.3g}, above 0")
         normal, distance = tangent
         return Pull(Worst(distance, self.ref), distance * normal, distance**2, self.rounding(x))
+
+    def subgradient_step(self, x: Array) -> Array:
+        return self.pull(x, 0.0, 0.0).vector
 
     def tangent_at(self, x: Array, value: float | None = None) -> tuple[Array, float] | None:
         """The half-space's unit normal, and how far outside it x lies. None at a minimum of f."""

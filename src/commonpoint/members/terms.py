@@ -7,7 +7,8 @@ import numpy as np
 
 from commonpoint.arrays import EPS, Array, Matrix, Shape, finite, is_sparse, real, require
 from commonpoint.calls import Guarded, NotFinite
-from commonpoint.members.part import Card, Resident
+from commonpoint.members.card import Card
+from commonpoint.members.part import Resident
 from commonpoint.numerics.differences import Batch
 from commonpoint.operators import Affine
 from commonpoint.space import Space

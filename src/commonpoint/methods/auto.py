@@ -11,13 +11,14 @@ from commonpoint.members.equilibrium import CALL, MOST_DIFFERENCES
 from commonpoint.methods.base import Iterate, Iterates, Method, Saved, Stall, Task, concluding
 from commonpoint.methods.cuts import CuttingPlanes
 from commonpoint.methods.dual import Dual
-from commonpoint.methods.newton import Newton, newton_seconds
+from commonpoint.methods.newton import Newton
 from commonpoint.methods.path import Path
+from commonpoint.methods.support.equilibria import newton_seconds
 
 QUICK = 0.1  # seconds: a factoring method that is expected to take less goes first
 HOPELESS = 3600.0  # and one that is expected to take more is not tried
 # Beyond so many unknowns, a well-conditioned inequality is solved sooner without factoring.
-FEW_UNKNOWNS, FEW_DIFFERENCES = 300, 30
+SMALL_MATRIX, SMALL_FUNCTION = 300, 30
 
 
 class Stage(NamedTuple):
@@ -70,7 +71,7 @@ def _run(stage: Stage, task: Task, saved: Saved) -> Generator[Iterate, None, Sta
         if stage.offers or not iterate.last:
             yield iterate._replace(saved={**iterate.saved, **marks}, evidence=evidence)
     if best is not None:
-        task.prices = iterate.prices() if iterate.prices else None
+        task.multipliers = iterate.multipliers() if iterate.multipliers else None
         # A poor guess costs more than it saves.
         task.guess = best.x if best.worst.residual <= 1e-3 * first else task.guess
     return stall
@@ -107,16 +108,17 @@ def _for_operators(task: Task) -> Iterator[Stage]:
     cards, size = task.cards("vi", "map"), task.space.size
     structure = {card.structure for card in cards}
     if "" not in structure:
-        large = size > (FEW_DIFFERENCES if "function" in structure else FEW_UNKNOWNS)
+        large = size > (SMALL_FUNCTION if "function" in structure else SMALL_MATRIX)
         large = large and not any(card.nested for card in cards)
         # In few unknowns Newton's method would be asked to check the point anyway.
         offers = size > acceptance.FEW_UNKNOWNS
         if large and len(task.executor.cards) == len(task.cards("vi")) == 1:
             # With a matrix, one factorisation shows nearness sooner than the path can.
-            yield Stage(Path(True, offers and "matrix" not in structure), "trial", offers=offers)
+            nearness = offers and "matrix" not in structure
+            yield Stage(Path(trial=True, nearness=nearness), "trial", offers=offers)
         elif task.cards("map") or (large and not task.nearest):
             rounds = newton_seconds(task) / 2 / _round_seconds(task)
-            yield Stage(Path(hasty=True), "trial", max(20, rounds), offers)
+            yield Stage(Path(trial=True), "trial", max(20, rounds), offers)
         if newton_seconds(task) <= HOPELESS:
             yield Stage(Newton(strict=True))
     yield Stage(Path())
@@ -139,7 +141,7 @@ def _for_polyhedra(task: Task, stalls: list[Stall]) -> Iterator[Stage]:
         seconds = max(seconds, 5000 * _round_seconds(task))
     if seconds:
         if not task.nearest:
-            yield Stage(Path(hasty=True), "trial", 200)
+            yield Stage(Path(trial=True), "trial", 200)
         patient = seconds > HOPELESS
         yield Stage(Dual(patient, math.inf if patient else seconds / _round_seconds(task)), "trial")
         yield Stage(CuttingPlanes(affordable=HOPELESS))

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import Evidence, Standard
+from commonpoint.acceptance import Criteria, Evidence
 from commonpoint.arrays import EPS, Array, Indices
 from commonpoint.execution.executor import Executor
-from commonpoint.members.part import Card, Ref, Worst
+from commonpoint.members.answers import Ref, Worst
+from commonpoint.members.card import Card
 from commonpoint.names import Names
 from commonpoint.problem import Problem
 from commonpoint.space import Space
@@ -19,7 +20,7 @@ from commonpoint.space import Space
 Saved = Mapping[str, Any]  # numbers and arrays that are never changed afterwards
 
 
-class Prices(NamedTuple):
+class RowMultipliers(NamedTuple):
     """Multipliers of the unit normals of rows, or of the entries of a box."""
 
     refs: Indices
@@ -42,10 +43,17 @@ class Iterate(NamedTuple):
     saved: Saved  # given these, the method starts again by yielding this point
     exact: bool = False  # `worst` is the residual as defined, and needs no second look
     evidence: Evidence | None = None
-    prices: Callable[[], Prices] | None = None
+    multipliers: Callable[[], RowMultipliers] | None = None
     audited: bool = False  # the method cannot estimate its error, so another must measure it
     tentative: bool = False  # `worst` leaves members out, so the point may be far worse
     last: bool = False  # the method can do no better
+
+    @classmethod
+    def of(
+        cls, method: str, x: Array, worst: Worst, evidence: Evidence, saved: Saved, **known: Any
+    ) -> "Iterate":
+        """An iterate that rests on evidence, and not on its method's word."""
+        return cls(x, worst, False, method, saved, evidence=evidence, **known)
 
 
 class Stall(NamedTuple):
@@ -69,21 +77,21 @@ class Infeasible(Exception):
 
 
 @dataclass
-class Task(Standard):
-    """A problem being solved, and the standard that its answer must meet."""
+class Task(Criteria):
+    """A problem being solved, and the criteria that its answer must meet."""
 
     problem: Problem
     space: Space
     executor: Executor
     nearest: bool
     guess: Array | None = None  # where to begin the search
-    prices: Prices | None = None  # and with which multipliers
+    multipliers: RowMultipliers | None = None  # and with which multipliers
     step_costs: dict[int, float] | None = None  # those of Newton's method, once they are known
 
     def varied(self, x0: Array, guess: Array) -> "Task":
         """The nearest solution of the same problem, to the default tolerance if that is tighter."""
         asked = min(self.asked, 1e-8) if self.precision == EPS else self.asked
-        other = replace(self, x0=x0, asked=asked, nearest=True, guess=guess, prices=None)
+        other = replace(self, x0=x0, asked=asked, nearest=True, guess=guess, multipliers=None)
         other.settle_for(self.precision)
         other.set_extent(self.extent)
         return other
@@ -108,25 +116,6 @@ class Method(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
-
-
-class Patience:
-    """Runs out when a figure has not halved for `rounds` rounds.
-
-    It also waits `stretch` times as long as the last halving took to come, so that a figure that
-    falls like a power of the count is let run.
-    """
-
-    def __init__(self, rounds: int, stretch: float = 1.0) -> None:
-        self.rounds, self.stretch = rounds, stretch
-        self.mark = math.inf
-        self.seen = self.marked = 0
-
-    def exhausted(self, figure: float) -> bool:
-        self.seen += 1
-        if figure < self.mark / 2:
-            self.mark, self.marked = figure, self.seen
-        return self.seen - self.marked > max(self.rounds, self.stretch * self.marked)
 
 
 def concluding(iterates: Iterates) -> Iterates:

@@ -1,4 +1,4 @@
-"""The questions that the path method asks of the members."""
+"""Asking the members for the sum of their pulls."""
 
 import math
 from collections.abc import Iterable
@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpoint.arrays import Array, norm
+from commonpoint.arrays import EPS, Array, norm
 from commonpoint.execution.executor import ByPart, Query
+from commonpoint.members.answers import SATISFIED, Ref, Worst, worse
 from commonpoint.members.inequality import Inequality
-from commonpoint.members.part import SATISFIED, Part, Ref, Worst, rounding, worse
+from commonpoint.members.part import Part
 
 
 class Care(IntEnum):
@@ -29,8 +30,8 @@ class Total(NamedTuple):
     vector: Array
     depth: float
     noise: float
-    effort: float  # the sum of the pulls' lengths
-    force: float  # the largest of any inequality
+    summed_length: float  # of the pulls
+    shift: float  # the largest step·‖A(x)‖ of any inequality
     steps: dict[int, float]
     violated: list[Ref]
 
@@ -44,25 +45,34 @@ class Pulls(Query[Total]):
 
     def ask(self, part: Part, own: float | None) -> Total:
         pull = (part.quick_pull, part.pull, part.careful_pull)[self.care]
-        worst, vector, depth, noise, step, force = pull(self.x, self.length, own or 0.0)
-        effort = max(norm(vector), math.sqrt(depth))
-        violated = part.violated(self.x, worst) if self.naming and effort > 100 * noise else []
+        worst, vector, depth, noise, step, shift = pull(self.x, self.length, own or 0.0)
+        summed_length = max(norm(vector), math.sqrt(depth))
+        violated = (
+            part.violated(self.x, worst) if self.naming and summed_length > 100 * noise else []
+        )
         return Total(
-            worst, vector, depth, noise, effort, force, {part.key: step} if step else {}, violated
+            worst,
+            vector,
+            depth,
+            noise,
+            summed_length,
+            shift,
+            {part.key: step} if step else {},
+            violated,
         )
 
     def merge(self, answers: Iterable[Total]) -> Total:
         nothing = Total(SATISFIED, np.zeros(self.x.size), 0.0, 0.0, 0.0, 0.0, {}, [])
-        worst, vector, depth, noise, effort, force, steps, violated = nothing
+        worst, vector, depth, noise, summed_length, shift, steps, violated = nothing
         for answer in answers:
             worst, noise = worse(worst, answer.worst), math.hypot(noise, answer.noise)
             vector += answer.vector
             depth += answer.depth
-            effort += answer.effort
-            force = max(force, answer.force)
+            summed_length += answer.summed_length
+            shift = max(shift, answer.shift)
             steps.update(answer.steps)
             violated += answer.violated
-        return Total(worst, vector, depth, noise, effort, force, steps, violated)
+        return Total(worst, vector, depth, noise, summed_length, shift, steps, violated)
 
 
 @dataclass
@@ -74,8 +84,8 @@ class LongerSteps(ByPart[float]):
     kinds = frozenset({"vi"})
 
     def ask(self, part: Inequality, own: float | None) -> dict[int, float]:
-        here = part.gauge.at_projection(self.x)
-        if not own or norm(own * here.value) <= 1e3 * rounding(self.x):
+        here = part.estimator.at_projection(self.x)
+        if not own or norm(own * here.value) <= 2e3 * EPS * norm(self.x):
             return {}  # a longer step would only magnify rounding error
-        step = part.gauge.find_step(here, self.length)
+        step = part.estimator.find_step(here, self.length)
         return {part.key: step} if step > 4 * own else {}

@@ -3,21 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from commonpoint.record import Record
-
-
-@dataclass(frozen=True)
-class Timing:
-    """Where one iteration on a cluster spent its seconds, and the speedup so far."""
-
-    working: float  # the busiest worker thread
-    waiting: float  # communication and scheduling
-    client: float
-    load: dict[str, float]  # seconds computed, by worker address
-    threads: int  # worker threads on offer: the ideal speedup
-    serial: bool  # blocks ran one after another, to measure T_s
-    speedup: float | None  # T_s / T_p over recent iterations; None until T_s is measured
-    note: str  # why the speedup is below 1, or ""
+from commonpoint.record import Record, Timing
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from commonpoint.monitor.style import printable, verbatim
 
 
 @dataclass(frozen=True)
-class Table:
+class Tabulation:
     """The first and last columns hold words; those between hold numbers and align right."""
 
     header: Sequence[str]

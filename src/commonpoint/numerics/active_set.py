@@ -20,7 +20,7 @@ from commonpoint.numerics.scaling import Units
 
 # Added to the scaled matrix, and removed again by refinement. Where the system has many
 # solutions, it selects the one nearest to the guess, which keeps the inequalities.
-REGULARISATION = 1e-12
+PROXIMAL = 1e-12
 Rounding = Callable[[Array], tuple[Array, Array]]
 
 
@@ -82,7 +82,7 @@ def polish(
     guess: Estimate,
     units: Units,
     attempts: int,
-    regularisation: float = REGULARISATION,
+    regularisation: float = PROXIMAL,
     doubt: Array | float = 0.0,
     face: Face | None = None,
 ) -> Solution | None:

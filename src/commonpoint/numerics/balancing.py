@@ -7,13 +7,13 @@ import numpy as np
 from commonpoint.arrays import Array, Matrix, is_sparse, norm
 from commonpoint.numerics.noise import noise
 
-UNEVEN = 5.0  # the spread of a stretch from which it is worth its own imprecision
+LEAST_SPREAD = 5.0  # the spread of a stretch from which it is worth its own imprecision
 
 
 def balance_matrix(M: Matrix, root: Array | None) -> Array | None:
     """s for which M[i, j] / (s[i]·s[j]) has rows of one length, after the weights' own stretch."""
     diagonal = M.diagonal()
-    if diagonal.min() > 0 and diagonal.max() < UNEVEN * diagonal.min():
+    if diagonal.min() > 0 and diagonal.max() < LEAST_SPREAD * diagonal.min():
         return None
     squares = M.power(2) if is_sparse(M) else M * M
     if root is not None:
@@ -57,4 +57,4 @@ def _evened(stretch: Array, lengths: Array) -> Array:
 
 
 def _if_uneven(stretch: Array) -> Array | None:
-    return stretch if stretch.max() > UNEVEN * stretch.min() else None
+    return stretch if stretch.max() > LEAST_SPREAD * stretch.min() else None

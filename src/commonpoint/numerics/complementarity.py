@@ -17,7 +17,7 @@ from commonpoint.numerics.scaling import Units, equilibrate
 
 FIRST_POLISH = 1e-6  # the gap from which the binding constraints are usually plain to see
 LAST_POLISH = 1e-26  # and below which no more is to be seen
-MOST_STEPS, PATIENCE = 300, 25
+MOST_STEPS, STALL_STEPS = 300, 25
 
 
 class Progress(NamedTuple):
@@ -34,12 +34,12 @@ class Unsolvable(NamedTuple):
     proof: Empty
 
 
-Outcome = Solution | Empty | Unsolvable | None  # a Solution with `excess` over 1 is only the best
+Finding = Solution | Empty | Unsolvable | None  # a Solution with `excess` over 1 is only the best
 
 
 def solve_affine(
     problem: AffineVI, guess: Estimate | None = None, resume: Point | None = None
-) -> Generator[Progress, None, Outcome]:
+) -> Generator[Progress, None, Finding]:
     best, proof_sought = None, False
     for found in _attempts(problem, guess, resume):
         if isinstance(found, Progress):
@@ -57,7 +57,7 @@ def solve_affine(
     return best
 
 
-def finish(steps: Generator[Progress, None, Outcome]) -> Outcome:
+def finish(steps: Generator[Progress, None, Finding]) -> Finding:
     while True:
         try:
             next(steps)
@@ -137,13 +137,13 @@ def _interior(problem: AffineVI, units: Units, point: Point | None) -> Iterator[
                 yield polish(problem, method.sides.estimate(point, binds), units, attempts=3)
             if gap + infeasibility < mark / 2:
                 mark, marked = gap + infeasibility, count
-            if count - marked == PATIENCE // 2 and restarts and gap > FIRST_POLISH:
+            if count - marked == STALL_STEPS // 2 and restarts and gap > FIRST_POLISH:
                 # Short steps far from the end mean a start that was small beside the answer.
                 point = method.recentred(point, 10 * method.extent(point, problem.anchor))
                 restarts, mark = restarts - 1, math.inf
             if count - marked == 5:
                 yield _Suspicion(np.abs(method.sides.multipliers(point) / units.dual)[n:])
-            if gap <= LAST_POLISH or count - marked > PATIENCE:
+            if gap <= LAST_POLISH or count - marked > STALL_STEPS:
                 break
     except Singular:
         pass

@@ -115,19 +115,19 @@ def approach(
         return 0 * guess
     low, high = (np.clip((end - values) / unit, -1e30, 1e30).astype("f") for end in (lower, upper))
     G, y = normals.astype("f"), (guess / unit).astype("f")
-    force = y @ G
-    ahead, its_force, curvature, age = y, force, 2.0, 0
+    Aty = y @ G
+    ahead, Aty_ahead, curvature, age = y, Aty, 2.0, 0
     for _ in range(steps):
-        shifted = -(G @ its_force)
+        shifted = -(G @ Aty_ahead)
         for _ in range(60):
             trial = shifted + curvature * ahead
             following = (trial - np.clip(trial, low, high)) / curvature
-            new_force, move = following @ G, following - ahead
-            if norm(new_force - its_force) ** 2 <= 1.001 * curvature * (move @ move):
+            Aty_following, move = following @ G, following - ahead
+            if norm(Aty_following - Aty_ahead) ** 2 <= 1.001 * curvature * (move @ move):
                 break
             curvature *= 1.3
         age = 0 if move @ (following - y) < 0 else age + 1
         ahead = following + age / (age + 3) * (following - y)
-        its_force = new_force + age / (age + 3) * (new_force - force)
-        y, force = following, new_force
+        Aty_ahead = Aty_following + age / (age + 3) * (Aty_following - Aty)
+        y, Aty = following, Aty_following
     return unit * y.astype(float)

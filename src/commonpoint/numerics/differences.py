@@ -10,7 +10,7 @@ from commonpoint import deadline
 from commonpoint.arrays import EPS, Array, Mask, Matrix, dense, is_sparse, triplets
 from commonpoint.numerics.chart import Chart
 from commonpoint.numerics.noise import noise
-from commonpoint.numerics.saddle import SMALL
+from commonpoint.numerics.saddle import FEW_ROWS
 from commonpoint.numerics.scaling import Units
 
 Function = Callable[[Array], Array]
@@ -238,7 +238,7 @@ class Differenced(Operator):
         if second_order:
             change = 4 * (yield from changes(steps / 2)) - change
         M = np.ascontiguousarray(chart.pull_back(change).T / steps)
-        if len(t) > SMALL and np.count_nonzero(M) < 0.02 * M.size:
+        if len(t) > FEW_ROWS and np.count_nonzero(M) < 0.02 * M.size:
             M = sparse.csr_array(M)
         return Jacobian(M, np.abs(steps), self.rounding(t, chart.pull_back(value), M))
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from commonpoint.arrays import EPS, Array, norm
 
-STEPS = 16  # between looks at the residual
-STEEPEST = 0.95  # step·‖A(x) − A(y)‖ / ‖x − y‖, which the proof needs below 1
+EPOCH_STEPS = 16  # between looks at the residual
+STEP_BOUND = 0.95  # step·‖A(x) − A(y)‖ / ‖x − y‖, which the proof needs below 1
 
 
 class Epoch(NamedTuple):
@@ -34,13 +34,13 @@ def extragradient(
 ) -> tuple[Epoch, float]:
     """Some steps, and the length for the next. `sample` projects, and evaluates there."""
     x, value = sample(epoch.x)
-    for _ in range(STEPS):
+    for _ in range(EPOCH_STEPS):
         while True:
             y, middle = sample(x - step * value)
             apart, change = norm(x - y), norm(value - middle)
-            if step * change <= STEEPEST * apart or apart <= 10 * EPS * norm(x):
+            if step * change <= STEP_BOUND * apart or apart <= 10 * EPS * norm(x):
                 break
-            step = min(0.7 * step, STEEPEST * apart / change)
+            step = min(0.7 * step, STEP_BOUND * apart / change)
         x, value = sample(x - step * middle)
         epoch = epoch.after(x, y, step)
         if step * change < 0.75 * apart and apart > 1e3 * EPS * norm(x):

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from commonpoint import deadline
 from commonpoint.arrays import Matrix
 
-SMALL = 1000  # nodes, which factor in a moment however they fill
+FEW_NODES = 1000  # nodes, which factor in a moment however they fill
 CHEAP = 1e8  # operations: an upper bound this low needs no sharpening
 
 
@@ -32,7 +32,7 @@ def _elimination(graph: Matrix) -> float:
     spent, room = 0.0, 20 * graph.nnz + 2e6
     while True:
         size, degrees = graph.shape[0], np.diff(graph.indptr).astype(float)
-        if size <= SMALL or size**3 / 3 <= spent:
+        if size <= FEW_NODES or size**3 / 3 <= spent:
             return spent + min(size**3 / 3, 10 * graph.nnz**2 / max(size, 1))
         keys = np.ceil(np.log2(degrees)) + np.arange(size) * 0.6180339887 % 1
         chosen = keys == np.minimum.reduceat(keys[graph.indices], graph.indptr[:-1])

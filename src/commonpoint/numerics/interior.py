@@ -105,7 +105,7 @@ class Linearisation:
         self.method, self.point = method, point
         K, sides, scale, n = method.K, method.sides, method.units.scale, method.K.n
         values = K.values(point.x)
-        self.stationarity = np.where(K.equal[:n], 0.0, value + K.force(sides.multipliers(point)))
+        self.stationarity = np.where(K.equal[:n], 0.0, value + K.adjoint(sides.multipliers(point)))
         self.excess = point.slacks - sides.slacks(values)
         self.misses = values[sides.equations] - K.lower[sides.equations]
         self.stiffness = sides.gather(point.duals / point.slacks)

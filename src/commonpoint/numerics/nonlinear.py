@@ -8,36 +8,35 @@ with the function to rounding.
 import math
 from collections.abc import Generator
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from commonpoint.acceptance import CLEAR, ROUGHEST_JACOBIAN
 from commonpoint.arrays import Array, Mask, norm
 from commonpoint.calls import NotFinite
-from commonpoint.numerics.active_set import REGULARISATION, Solution, polish
+from commonpoint.numerics.active_set import PROXIMAL, Solution, polish
 from commonpoint.numerics.affine import AffineVI, Estimate
 from commonpoint.numerics.complementarity import (
     FIRST_POLISH,
     MOST_STEPS,
-    PATIENCE,
+    STALL_STEPS,
     Progress,
     Unsolvable,
     estimate_at,
     solve_affine,
 )
-from commonpoint.numerics.differences import Batch, Jacobian, Operator
+from commonpoint.numerics.differences import Batch, Jacobian, Operator, Returned
 from commonpoint.numerics.farkas import prove_unsolvable
 from commonpoint.numerics.interior import Interior, Linearisation, Point
 from commonpoint.numerics.saddle import Singular
 from commonpoint.numerics.scaling import equilibrate
 from commonpoint.numerics.solution_set import Partition
 
-Returned = TypeVar("Returned")
 Working: TypeAlias = Generator[Progress | Batch, Any, Returned]
 
 
-class Model(NamedTuple):
+class LocalModel(NamedTuple):
     """The operator near one point."""
 
     problem: AffineVI
@@ -52,7 +51,7 @@ class Model(NamedTuple):
 class Root(NamedTuple):
     """A solution of the model that the operator itself agrees with."""
 
-    model: Model
+    model: LocalModel
     solution: Solution
     value: Array
 
@@ -65,13 +64,13 @@ class Escape(NamedTuple):
 
 
 def linearised(
-    f: Operator, t: Array, value: Array, jacobian: Jacobian, like: Model | None
-) -> Model:
+    f: Operator, t: Array, value: Array, jacobian: Jacobian, like: LocalModel | None
+) -> LocalModel:
     problem = AffineVI(jacobian.M, value - jacobian.M @ t, f.chart.K, t)
     if like is not None:  # near the answer, the values no longer show the problem's size
         units = like.problem.units
         problem.units = units._replace(scale=equilibrate(abs(problem.M), problem.K, units.scale))
-    return Model(problem, jacobian)
+    return LocalModel(problem, jacobian)
 
 
 def solve_nonlinear(
@@ -154,7 +153,7 @@ def _interior(f: Operator, point: Point | None) -> Working[Root | Escape | None]
         least = min(gap, work / max(len(method.primal), 1))
         if (merit := gap + system.infeasibility()) < mark / 2:
             mark, marked = merit, count
-        if count - marked > PATIENCE:
+        if count - marked > STALL_STEPS:
             break
         if fresh := bend > 0.03:
             model = linearised(f, point.x, value, (yield from f.jacobian(point.x)), model)
@@ -172,15 +171,15 @@ def _pressed(point: Point, method: Interior) -> Mask:
 def _feasible_start(method: Interior, t: Array, value: Array) -> Point:
     sides, units = method.sides, method.units
     slacks = sides.slacks(method.K.values(t))
-    force = float(np.abs(value / units.dual[: len(t)]).mean())
+    gradient = float(np.abs(value / units.dual[: len(t)]).mean())
     room = float(np.median(slacks / method.primal)) if len(slacks) else 1.0
-    level = max(force * room, room**2, 1e-300)
+    level = max(gradient * room, room**2, 1e-300)
     return Point(t, np.zeros(len(sides.equations)), slacks, level * method.products / slacks)
 
 
 def _damped(
     f: Operator,
-    model: Model,
+    model: LocalModel,
     system: Linearisation,
     direction: Point,
     step: float,
@@ -208,7 +207,7 @@ def _damped(
     return 0.0, value, 1.0
 
 
-def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | None]:
+def _newton(f: Operator, model: LocalModel, estimate: Estimate) -> Working[Root | None]:
     """Undamped steps, with a new Jacobian whenever the old one no longer gains a digit in each."""
     K, n = f.chart.K, f.chart.K.n
     before, fresh, face = math.inf, False, None
@@ -219,10 +218,10 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
         if error > ROUGHEST_JACOBIAN and fresh:
             return None
         # The model cannot explain a part of the residual that is as small as its own error.
-        left = np.abs((value + K.force(estimate.multipliers * held)) / units.dual[:n])[~held[:n]]
+        left = np.abs((value + K.adjoint(estimate.multipliers * held)) / units.dual[:n])[~held[:n]]
         doubt = min(1e3 * error, 0.1) * left.max(initial=0.0) * units.dual[:n]
         doubt = doubt + 8 * f.rounding(t, value, problem.M)
-        found = polish(problem, estimate, units, 3, max(REGULARISATION, 10 * error), doubt, face)
+        found = polish(problem, estimate, units, 3, max(PROXIMAL, 10 * error), doubt, face)
         if found is None or found.excess > 1:
             return None
         try:
@@ -260,7 +259,7 @@ def _newton(f: Operator, model: Model, estimate: Estimate) -> Working[Root | Non
     return None
 
 
-def _is_noise(f: Operator, model: Model, found: Solution, size: float) -> bool:
+def _is_noise(f: Operator, model: LocalModel, found: Solution, size: float) -> bool:
     """Whether the operator jitters by about `size`. If not, that residual is one that a direction
     too flat for the Jacobian leaves.
     """
@@ -294,6 +293,8 @@ def _escape(f: Operator, problem: AffineVI, outcome: Unsolvable) -> Escape | Non
         far, near = f(t + reach * direction), problem(t)
         margin = gap - (far - near) @ direction - 8 * f.precision * np.abs(far) @ np.abs(direction)
         if margin > gap / 2:
-            leak = norm(far + reach * (direction @ problem.M)) + 8 * f.precision * norm(far)
-            return Escape(t, float(reach * margin / max(leak, 1e-300)))
+            certificate_residual = norm(
+                far + reach * (direction @ problem.M)
+            ) + 8 * f.precision * norm(far)
+            return Escape(t, float(reach * margin / max(certificate_residual, 1e-300)))
     return None

@@ -28,7 +28,8 @@ class Polyhedron:
         """The size of what is summed in each value, which its rounding error is a share of."""
         return np.concatenate([np.abs(x), self.magnitudes @ np.abs(x)])
 
-    def force(self, multipliers: Array) -> Array:
+    def adjoint(self, multipliers: Array) -> Array:
+        """Aᵀy, with the bounds as the first rows of A."""
         return multipliers[: self.n] + multipliers[self.n :] @ self.A
 
     def clip(self, x: Array) -> Array:

@@ -10,11 +10,11 @@ from commonpoint.arrays import Array, Slabs, dense, is_sparse
 from commonpoint.numerics import dense_projection
 from commonpoint.numerics.active_set import Solution
 from commonpoint.numerics.affine import Estimate, Projection
-from commonpoint.numerics.complementarity import Outcome, finish, solve_affine
+from commonpoint.numerics.complementarity import Finding, finish, solve_affine
 from commonpoint.numerics.dense_projection import Nearest
 from commonpoint.numerics.farkas import Empty, prove_empty
 from commonpoint.numerics.polyhedron import from_slabs
-from commonpoint.numerics.quadratic import STEPS
+from commonpoint.numerics.quadratic import PIQP_STEPS
 
 FEW_NUMBERS = 15_000  # in a matrix that is quicker held dense, however sparse it is
 FEW_PIVOTS = 400  # the most rows that may bind, for DAQP to add them one at a time
@@ -24,7 +24,7 @@ class Unsolved(ArithmeticError):
     """There is neither a projection nor a proof that there is none."""
 
 
-class Dear(Exception):
+class TooCostly(Exception):
     """Factoring would take more seconds than were allowed."""
 
     def __init__(self, seconds: float) -> None:
@@ -65,17 +65,17 @@ def by_factors(
 ) -> Nearest | Empty:
     K, origins = from_slabs(blocks, max(block.A.shape[1] for block in blocks))
     problem, estimate = Projection(target, K), None
-    seconds = STEPS * problem.saddle.cost
-    found: Outcome = None
+    seconds = PIQP_STEPS * problem.saddle.cost
+    found: Finding = None
     if options.suspects is not None and seconds > 1:
         suspects = np.abs(origins.from_rows(options.suspects)[K.n :])
         found = prove_empty(K, problem.anchor, suspects, few=True)
     if found is None and seconds > options.affordable:
-        raise Dear(seconds)
+        raise TooCostly(seconds)
     if guess.any() or not problem.violated:
         multipliers = origins.from_rows(guess)
         estimate = Estimate(
-            problem.anchor - K.force(multipliers), multipliers, np.sign(multipliers)
+            problem.anchor - K.adjoint(multipliers), multipliers, np.sign(multipliers)
         )
     found = found or finish(solve_affine(problem, estimate))
     if isinstance(found, Empty):

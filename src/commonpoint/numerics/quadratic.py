@@ -10,12 +10,12 @@ from commonpoint.numerics.interior import Point, Sides
 
 # PIQP cannot be interrupted, so it gets only what it should finish in about this many seconds.
 LONGEST = 2.0
-STEPS = 25  # that a solve usually takes
+PIQP_STEPS = 25  # that a solve usually takes
 
 
 def suits(problem: AffineVI) -> bool:
     saddle = problem.saddle
-    quick = (saddle.sparse or saddle.size <= 400) and STEPS * saddle.cost <= LONGEST
+    quick = (saddle.sparse or saddle.size <= 400) and PIQP_STEPS * saddle.cost <= LONGEST
     return problem.symmetric and quick
 
 
@@ -30,7 +30,7 @@ def by_piqp(problem: AffineVI, sides: Sides, unit: float) -> tuple[Point, bool]:
     settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
     settings.eps_rel = settings.eps_duality_gap_rel = 1e-11
     settings.eps_primal_inf = settings.eps_dual_inf = 1e-8
-    settings.max_iter = int(np.clip(LONGEST / problem.saddle.cost, STEPS, 250))
+    settings.max_iter = int(np.clip(LONGEST / problem.saddle.cost, PIQP_STEPS, 250))
     solver.setup(
         _columns(problem.M),
         problem(origin) / unit,

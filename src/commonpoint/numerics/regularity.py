@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from commonpoint.acceptance import PROMISE_MARGIN, ROUGHEST_JACOBIAN, SMOOTH
 from commonpoint.arrays import Array, Matrix, dense, is_sparse, norm
 from commonpoint.calls import NotFinite
-from commonpoint.numerics.active_set import REGULARISATION, Face, Solution
+from commonpoint.numerics.active_set import PROXIMAL, Face, Solution
 from commonpoint.numerics.affine import AffineVI
 from commonpoint.numerics.complementarity import finish, solve_affine
 from commonpoint.numerics.differences import Operator
@@ -71,7 +71,7 @@ def solutions_near(f: Operator, root: Root, monotone: bool) -> Working[SolutionS
             model = linearised(f, found.x, root.value, jacobian._replace(M=(M + M.T) / 2), model)
         try:
             face = Face(
-                model.problem, found.binding, model.problem.units.scale, max(REGULARISATION, error)
+                model.problem, found.binding, model.problem.units.scale, max(PROXIMAL, error)
             )
         except Singular:
             return None
@@ -102,7 +102,7 @@ def holds_nearby(f: Operator, root: Root) -> bool:
     """
     problem, found = root.model.problem, root.solution
     K, n, t, partition = problem.K, problem.K.n, found.x, Partition(problem.K, found)
-    regularisation = max(REGULARISATION, 10 * root.model.error(partition.held))
+    regularisation = max(PROXIMAL, 10 * root.model.error(partition.held))
     try:
         face = Face(problem, partition.held * 1.0, problem.units.scale, regularisation)
     except Singular:

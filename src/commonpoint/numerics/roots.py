@@ -5,7 +5,7 @@ import math
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.numerics.anderson import Anderson
 
-MOST_NUMBERS = 20_000_000  # in the secants held
+SECANT_NUMBERS = 20_000_000  # in the secants held
 
 
 class RootFinder:
@@ -16,7 +16,7 @@ class RootFinder:
     """
 
     def __init__(self, size: int, memory: int = 200) -> None:
-        self.anderson = Anderson(size, max(2, min(size, memory, MOST_NUMBERS // size)))
+        self.anderson = Anderson(size, max(2, min(size, memory, SECANT_NUMBERS // size)))
         self.steepness = 1.0  # a recent estimate of g's Lipschitz constant
         self.conditioning = 1.0  # the most that x has moved, for a change in g of 1
         self.base: tuple[Array, Array] | None = None

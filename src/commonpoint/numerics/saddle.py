@@ -22,9 +22,9 @@ from commonpoint.numerics.fill import factor_cost
 from commonpoint.numerics.noise import noise
 
 Solve = Callable[[Array], Array]
-SMALL = 120  # rows, up to which dense algebra beats the sparse kind's overhead
+FEW_ROWS = 120  # rows, up to which dense algebra beats the sparse kind's overhead
 FEW_ENTRIES = 30_000  # a sparse matrix with no more cannot fill in much
-LONG = 0.05  # seconds
+LONG_SECONDS = 0.05  # seconds
 DENSE_RATE, SPARSE_RATE = 3e10, 2e9  # operations a second; estimates only rank choices
 
 
@@ -52,7 +52,7 @@ class Saddle(ABC):
     def part(self, keep: Mask, scale: Array) -> "Saddle":
         """The rows and columns in `keep`, each times its `scale`."""
         part = self._part(keep, scale)
-        part.long = self.long or self.cost > LONG
+        part.long = self.long or self.cost > LONG_SECONDS
         return part
 
     @abstractmethod
@@ -100,7 +100,7 @@ class Saddle(ABC):
 def saddle(M: Matrix, A: Matrix, symmetric: bool) -> Saddle:
     """M is dense, sparse, or a vector that stands for a diagonal matrix."""
     m, n = A.shape
-    if n + m <= SMALL:
+    if n + m <= FEW_ROWS:
         return _Dense(np.diag(M) if M.ndim == 1 else dense(M), dense(A), symmetric)
     if is_sparse(M) and M.nnz <= n and np.array_equal(*triplets(M)[:2]):
         M = M.diagonal()
@@ -249,7 +249,7 @@ class _Dense(Saddle):
                 return np.concatenate([(right[:n] - AT @ y) / top, y])
 
             return by_rows
-        if self.size <= SMALL or 0 < len(bottom) < n / 4:
+        if self.size <= FEW_ROWS or 0 < len(bottom) < n / 4:
             return self._pivoted(diagonal)
         if self.M.ndim == 1:
             inner = _solver(_gram(A, 1 / bottom), top + self.M, symmetric=True)
@@ -265,7 +265,7 @@ class _Dense(Saddle):
 
     def _pivoted(self, diagonal: Array) -> Solve:
         n, A = self.n, self.A
-        if self.size > SMALL and self.size > 3 * n:  # too tall: keep only the rows that bind
+        if self.size > FEW_ROWS and self.size > 3 * n:  # too tall: keep only the rows that bind
             bottom = -diagonal[n:]
             kept = np.zeros(len(bottom), dtype=bool)
             kept[np.argsort(bottom)[: 2 * n]] = True
@@ -280,7 +280,7 @@ class _Dense(Saddle):
                 return np.append(found[:n], y)
 
             return solve
-        if self.M.ndim == 1 and n > 3 * (self.size - n) + SMALL:  # too wide to hold in full
+        if self.M.ndim == 1 and n > 3 * (self.size - n) + FEW_ROWS:  # too wide to hold in full
             return saddle(
                 sparse.diags_array(self.M, format="csr"), sparse.csr_array(A), True
             )._pivoted(diagonal)

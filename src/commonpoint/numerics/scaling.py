@@ -44,12 +44,12 @@ def units_at(M: Matrix, K: Polyhedron, x: Array, value: Array, rounding: Array) 
     values = K.values(x)
     sides = np.array([values - K.lower, K.upper - values])
     slack = np.where(np.abs(sides) > 1e3 * EPS * K.terms(x), sides, np.inf).min(axis=0)
-    forces, gaps = np.flatnonzero(np.abs(value) > 1e3 * rounding), np.flatnonzero(slack < np.inf)
+    nonzero, gaps = np.flatnonzero(np.abs(value) > 1e3 * rounding), np.flatnonzero(slack < np.inf)
     # An entry ties the scales of its row and column; a datum, one scale to the size of its part.
     (i, j, inner), (k, h, outer) = _sample(M), _sample(K.magnitudes)
-    nodes, data = np.append(forces, gaps), np.abs(np.append(value[forces], slack[gaps]))
-    signs = np.append(np.ones(len(forces)), np.where(gaps < n, -1.0, 1.0))
-    trust = np.append(np.ones(len(forces)), np.where(slack[gaps] < 0, 1.0, 0.1))
+    nodes, data = np.append(nonzero, gaps), np.abs(np.append(value[nonzero], slack[gaps]))
+    signs = np.append(np.ones(len(nonzero)), np.where(gaps < n, -1.0, 1.0))
+    trust = np.append(np.ones(len(nonzero)), np.where(slack[gaps] < 0, 1.0, 0.1))
     ones = np.ones(len(inner) + len(outer))
     ties = sparse.csr_array(
         (

@@ -23,7 +23,7 @@ class SolutionSet(NamedTuple):
     """The x that satisfy `slabs` for some values of the columns after x's own."""
 
     slabs: list[Slabs]
-    tilt: float  # the error in the direction of a row
+    normal_error: float  # the error in the direction of a row
     single: bool = False
     approximate: bool = False  # that error is more than the problem's own rounding
 
@@ -112,12 +112,12 @@ def _by_rank(
     equations = [np.pad(B, ((0, 0), (0, len(rows)))) for B in equations]
     if not problem.symmetric:
         equations.append(stationarity[~partition.touching[:n]])
-    normals, directions, tilt = _row_space(np.vstack(equations), resolution)
-    if norm(directions[: np.searchsorted(free, size)].ravel()) <= 10 * tilt + RANK:
+    normals, directions, normal_error = _row_space(np.vstack(equations), resolution)
+    if norm(directions[: np.searchsorted(free, size)].ravel()) <= 10 * normal_error + RANK:
         return SolutionSet.of_one(found.x[:size])
 
     def varies(changes: Array) -> Indices:
-        return np.flatnonzero(np.linalg.norm(changes, axis=1) > 10 * tilt + RANK)
+        return np.flatnonzero(np.linalg.norm(changes, axis=1) > 10 * normal_error + RANK)
 
     # The unknowns in the problem's own units, with each multiplier in one like x's.
     typical = float(np.median(scale[:n]))
@@ -147,7 +147,7 @@ def _by_rank(
         entries = entries[varies(stationarity[entries] @ directions)]
         room = (found.multipliers - np.array([most, least]))[:, entries] * scale[entries]
         slabs.append(changing(stationarity[entries], *room))
-    return SolutionSet(slabs, tilt)
+    return SolutionSet(slabs, normal_error)
 
 
 def _row_space(B: Array, resolution: float) -> tuple[Array, Array, float]:
@@ -158,7 +158,7 @@ def _row_space(B: Array, resolution: float) -> tuple[Array, Array, float]:
     linked = sparse.csr_array(B != 0)
     count, parts = connected_components(sparse.block_array([[None, linked], [linked.T, None]]))
     of_rows, of_columns = np.split(parts, [len(B)])
-    Q, spanning, tilt = np.eye(B.shape[1]), np.zeros(B.shape[1], dtype=bool), 0.0
+    Q, spanning, normal_error = np.eye(B.shape[1]), np.zeros(B.shape[1], dtype=bool), 0.0
     for part in range(count):
         rows, columns = np.flatnonzero(of_rows == part), np.flatnonzero(of_columns == part)
         if len(rows) and len(columns):
@@ -169,8 +169,8 @@ def _row_space(B: Array, resolution: float) -> tuple[Array, Array, float]:
             spanning[columns[:rank]] = True
             if 0 < rank < len(columns):
                 error = max(pivots[rank:].max(initial=0.0), RANK / 100)
-                tilt = max(tilt, float(error / pivots[:rank].min()))
-    return Q[:, spanning].T, Q[:, ~spanning], tilt
+                normal_error = max(normal_error, float(error / pivots[:rank].min()))
+    return Q[:, spanning].T, Q[:, ~spanning], normal_error
 
 
 def _picking(columns: Indices, width: int) -> Matrix:

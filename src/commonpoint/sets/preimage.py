@@ -12,7 +12,7 @@ from commonpoint.labels import Frame, axes_of
 from commonpoint.sets.base import ConvexSet, SquareSet
 from commonpoint.sets.intersection import Implicit, as_one_set
 
-SMALL = 1_000_000  # entries up to which a LinearOperator is written out as a matrix
+MOST_WRITTEN_OUT = 1_000_000  # entries up to which a LinearOperator is written out as a matrix
 
 
 class Preimage(Implicit):
@@ -60,7 +60,7 @@ def _matrix(A: Any) -> Matrix:
     if is_dask(A):
         raise TypeError("A is a Dask array; give a dense or sparse matrix, or a LinearOperator.")
     if hasattr(A, "matvec"):
-        if math.prod(A.shape) > SMALL:
+        if math.prod(A.shape) > MOST_WRITTEN_OUT:
             return A
         A = np.column_stack([A.matvec(unit) for unit in _units(A.shape[1])])
     if is_sparse(A):

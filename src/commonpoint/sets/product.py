@@ -12,7 +12,7 @@ from commonpoint.labels import Frame, Order, names_in
 from commonpoint.sets.base import ConvexSet, Projector, joined
 from commonpoint.sets.bulk import RECIPES, rows_of, stacked
 
-MANY = 4  # like factors from which they are projected onto together
+FEWEST_ALIKE = 4  # like factors from which they are projected onto together
 
 
 class _Group(NamedTuple):
@@ -115,7 +115,7 @@ class Product(ConvexSet):
         def pieces() -> Iterator[tuple[list[Slabs] | None, slice]]:
             for run, own, start in self._runs(shape):
                 size = math.prod(own)
-                if len(run) >= MANY and (rows := rows_of(run, own)) is not None:
+                if len(run) >= FEWEST_ALIKE and (rows := rows_of(run, own)) is not None:
                     yield [rows], slice(start, start + size * len(run))
                     continue
                 for factor in run:
@@ -137,7 +137,9 @@ class Product(ConvexSet):
             factors, starts = map(list, zip(*listed, strict=True))
             entries = np.add.outer(starts, np.arange(math.prod(own))).ravel()
             adjacent = entries[-1] - entries[0] + 1 == len(entries)
-            data = stacked(factors, own) if kind in RECIPES and len(factors) >= MANY else None
+            data = (
+                stacked(factors, own) if kind in RECIPES and len(factors) >= FEWEST_ALIKE else None
+            )
             yield _Group(
                 factors, own, slice(entries[0], entries[-1] + 1) if adjacent else entries, data
             )

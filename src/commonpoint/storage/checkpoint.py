@@ -10,7 +10,7 @@ import numpy as np
 
 from commonpoint.arrays import Array
 from commonpoint.history import COLUMNS, History
-from commonpoint.members.part import NOBODY, Worst
+from commonpoint.members.answers import NOBODY, Worst
 from commonpoint.methods.base import Iterate, Task
 from commonpoint.space import Space
 from commonpoint.storage.archive import read_archive, write_archive

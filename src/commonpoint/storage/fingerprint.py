@@ -60,7 +60,7 @@ class Identify(Query[Fingerprint]):
 def _images(part: Any, x: Array) -> Iterable[Array]:
     """What the user's functions make of `x`."""
     if isinstance(part, Inequality):
-        return part.gauge.at_projection(x)
+        return part.estimator.at_projection(x)
     if isinstance(part, Mapped):
         return [part.furthest(x)[1]]
     if part.kind == "sublevel":

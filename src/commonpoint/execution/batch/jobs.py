@@ -114,8 +114,8 @@ class WhileSolving(Adaptive):
             if self.jobs[name].last_seen is None:
                 self.failures = 0
             self.jobs[name].last_seen = now
-        patience = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
-        ended = [name for name, job in self.jobs.items() if now - (job.last_seen or now) > patience]
+        timeout = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
+        ended = [name for name, job in self.jobs.items() if now - (job.last_seen or now) > timeout]
         if ended and self.given_up:  # its place may be what a quota was short of
             self.failures = self.wanted + SPARE_TRIES - 1
         return ended

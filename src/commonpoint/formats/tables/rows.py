@@ -12,7 +12,7 @@ from commonpoint.formats.tables.numerals import is_missing, readings
 
 Expect: TypeAlias = Literal["vector", "matrix"] | None
 
-SAMPLE = 60  # rows that decide how a table is laid out
+SAMPLE_ROWS = 60  # rows that decide how a table is laid out
 FEWEST, SAMPLE_CELLS = 6, 4000  # and of a wide table, so many rows or cells will do
 _DECLARED = re.compile(r'\s*"?sep=([^\w\n".+-])"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d*)?")
@@ -92,7 +92,7 @@ def sample(rows: Iterable[Row]) -> list[Row]:
     for row in rows:
         taken.append(row)
         count, cells = count + (not row.comment), cells + len(row.cells)
-        if count >= SAMPLE or (
+        if count >= SAMPLE_ROWS or (
             cells > SAMPLE_CELLS and sum(len(r.cells) > 20 for r in taken) >= FEWEST
         ):
             break
@@ -118,10 +118,10 @@ def _sample(text: Text, separator: str) -> list[Row]:
     lines = ((n, line if len(line) < 2000 or '"' in line else line[:2000]) for n, line in text)
     try:
         rows = (row for row in split(lines, separator) if not row.comment)
-        return list(islice(rows, SAMPLE))
+        return list(islice(rows, SAMPLE_ROWS))
     except ValueError:  # a stray quote, which is reported once the separator is known
         bare = split(((n, line.replace('"', "")) for n, line in text), separator)
-        return list(islice((row for row in bare if not row.comment), SAMPLE))
+        return list(islice((row for row in bare if not row.comment), SAMPLE_ROWS))
 
 
 def _score(rows: list[Row]) -> tuple[int, int]:

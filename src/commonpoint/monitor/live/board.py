@@ -13,7 +13,7 @@ SILENCE = 15.0  # seconds without news after which a run no longer counts as run
 _RECENT = 200  # iterations over which the furthest members are counted
 
 
-class Sample(NamedTuple):
+class Reading(NamedTuple):
     """One iteration, as plotted. What is not known is nan."""
 
     nit: int
@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     serial: bool = False
 
 
-class Run:
+class RunLog:
     """One solve: an evenly thinned history, and how things stand now."""
 
     def __init__(self, number: int, title: str, owner: str) -> None:
@@ -46,13 +46,13 @@ class Run:
         self.times: tuple[float, float] | None = None  # T_s and T_p, once the run has ended
         self.load: dict[str, float] = {}  # recent seconds an iteration, by worker
         self.furthest: deque[str] = deque(maxlen=_RECENT)
-        self.latest: Sample | None = None
-        self._kept: list[Sample] = []
+        self.latest: Reading | None = None
+        self._kept: list[Reading] = []
         self._seen = 0
         self._stride = 1
 
     @property
-    def samples(self) -> list[Sample]:
+    def samples(self) -> list[Reading]:
         """The run from its first iteration to its latest."""
         if self.latest is None or self.latest is self._kept[-1]:
             return self._kept
@@ -69,7 +69,7 @@ class Run:
 
     def absorb(self, news: dict[str, Any]) -> None:
         for row in news["samples"]:
-            self._add(Sample(*row))
+            self._add(Reading(*row))
         self.furthest.extend(news["furthest"])
         for load in news["loads"]:
             # Smoothed, or the bars would flicker. A worker that has left drops out.
@@ -83,7 +83,7 @@ class Run:
         self.status, self.message = "disconnected", "The client left before the run had ended."
         self.revision += 1
 
-    def _add(self, sample: Sample) -> None:
+    def _add(self, sample: Reading) -> None:
         if self._seen % self._stride == 0:
             self._kept.append(sample)
             if len(self._kept) > MOST_SAMPLES:
@@ -97,7 +97,7 @@ class Board:
     """The latest runs, oldest first. Only the event loop that serves the page touches it."""
 
     def __init__(self) -> None:
-        self.runs: dict[str, Run] = {}
+        self.runs: dict[str, RunLog] = {}
         self._count = 0
 
     def post(self, news: str) -> None:
@@ -107,7 +107,7 @@ class Board:
         if key not in self.runs:
             self._make_room()
             self._count += 1
-            self.runs[key] = Run(self._count, parsed["title"], parsed["owner"])
+            self.runs[key] = RunLog(self._count, parsed["title"], parsed["owner"])
         self.runs[key].absorb(parsed)
 
     def abandon(self, owner: str) -> None:

@@ -9,20 +9,20 @@ from bokeh.models import BasicTicker, ColumnDataSource, CustomJSTickFormatter, H
 from bokeh.plotting import figure
 
 from commonpoint.arrays import Array
-from commonpoint.monitor.live.board import Sample
+from commonpoint.monitor.live.board import Reading
 from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, RULE
 
 Columns: TypeAlias = Mapping[str, Array]
 
 
-def columns(samples: list[Sample]) -> Columns:
-    """One array for each field of `Sample`, with nan for whatever cannot be drawn."""
-    table = np.array(samples, dtype=float).reshape(-1, len(Sample._fields))
+def columns(samples: list[Reading]) -> Columns:
+    """One array for each field of `Reading`, with nan for whatever cannot be drawn."""
+    table = np.array(samples, dtype=float).reshape(-1, len(Reading._fields))
     table[~np.isfinite(table)] = np.nan
-    return dict(zip(Sample._fields, table.T.copy(), strict=True))
+    return dict(zip(Reading._fields, table.T.copy(), strict=True))
 
 
-class Chart:
+class Plot:
     """A plot whose axes follow the data. Its source is named so that tests can find it."""
 
     def __init__(self, name: str, iterations: Range1d, labels: str, scale: Any = "linear") -> None:
@@ -88,7 +88,7 @@ class Chart:
 _PLAIN = "String(+tick.toPrecision(8))"
 
 
-class Speedup(Chart):
+class Speedup(Plot):
     def __init__(self, iterations: Range1d) -> None:
         super().__init__("speedup", iterations, _PLAIN + " + '×'")
         self.plot.varea("nit", 0, "speedup", source=self.source, color=BLUE, alpha=0.08)
@@ -113,7 +113,7 @@ class Speedup(Chart):
         return 0, 1.1 * max(_top(data["speedup"]), _top(data["ideal"]), 1)
 
 
-class Efficiency(Chart):
+class Efficiency(Plot):
     def __init__(self, iterations: Range1d) -> None:
         super().__init__("efficiency", iterations, _PLAIN + " + '%'")
         self.plot.varea("nit", 0, "efficiency", source=self.source, color=GREEN, alpha=0.08)
@@ -129,7 +129,7 @@ class Efficiency(Chart):
         return 0, 1.1 * max(_top(data["efficiency"]), 100)
 
 
-class Residual(Chart):
+class Convergence(Plot):
     def __init__(self, iterations: Range1d) -> None:
         labels = "(+tick.toPrecision(3)).toExponential().replace('e+', 'e')"
         super().__init__("residual", iterations, labels, "log")
@@ -160,7 +160,7 @@ class Residual(Chart):
         return 10.0 ** min(bottom, top - 3), 10.0**top  # over fewer decades, labels collide
 
 
-class Distance(Chart):
+class Distance(Plot):
     def __init__(self, iterations: Range1d) -> None:
         labels = (
             "tick && Math.abs(Math.log10(Math.abs(tick))) > 4"
@@ -178,7 +178,7 @@ class Distance(Chart):
         return max(low - margin, -margin / 4), high + margin
 
 
-class TimeSpent(Chart):
+class TimeSpent(Plot):
     """Serial iterations are left out: on many workers they would dwarf all the rest."""
 
     def __init__(self, iterations: Range1d) -> None:

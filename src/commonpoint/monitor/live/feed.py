@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any
 
 from commonpoint.monitor.events import Tick
-from commonpoint.monitor.live.board import Sample
+from commonpoint.monitor.live.board import Reading
 from commonpoint.record import Record
 
 BACKLOG = 1000  # ticks held for a board that does not answer; older ones are dropped
@@ -27,7 +27,7 @@ class Feed:
         self._header = {"run": uuid.uuid4().hex, "title": title[:_LONGEST_NAME], "owner": owner}
         self._send = send
         self._ticks: deque[Tick] = deque(maxlen=BACKLOG)
-        self._latest = Sample(0, 0.0, math.nan, 0.0, math.nan)
+        self._latest = Reading(0, 0.0, math.nan, 0.0, math.nan)
         self._result: Record | None = None
         self._waiting = ""
         self._ended = threading.Event()
@@ -89,7 +89,7 @@ class Feed:
             return news | {"status": "failed", "message": "The solve raised an exception."}
         # Fast runs skip ticks, and a tick's residual is an estimate: end on the result's own.
         threshold, threads = self._latest.threshold, result.workers or self._latest.threads
-        last = Sample(result.nit, result.time, result.residual, threshold, result.distance)
+        last = Reading(result.nit, result.time, result.residual, threshold, result.distance)
         news["samples"].append(last._replace(threads=threads))
         if result.speedup is not None:
             news["times"] = result.serial_time, result.parallel_time
@@ -101,8 +101,8 @@ class Feed:
         }
 
 
-def _sample(tick: Tick) -> Sample:
-    sample = Sample(tick.nit, tick.elapsed, tick.residual, tick.threshold, tick.distance)
+def _sample(tick: Tick) -> Reading:
+    sample = Reading(tick.nit, tick.elapsed, tick.residual, tick.threshold, tick.distance)
     if (timing := tick.timing) is None:
         return sample
     return sample._replace(

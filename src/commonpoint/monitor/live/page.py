@@ -9,7 +9,7 @@ from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
 from commonpoint.monitor.live import charts, panels
-from commonpoint.monitor.live.board import Board, Run
+from commonpoint.monitor.live.board import Board, RunLog
 from commonpoint.monitor.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, badge
 
 _REFRESH = 700  # milliseconds; a local scheduler draws in the solver's own process
@@ -64,7 +64,7 @@ class Page:
                 charts.Speedup,
                 charts.Efficiency,
                 charts.TimeSpent,
-                charts.Residual,
+                charts.Convergence,
                 charts.Distance,
             )
         ]
@@ -98,7 +98,7 @@ class Page:
             self._shown = run.number, run.revision, run.state
             self._draw(run)
 
-    def _draw(self, run: Run) -> None:
+    def _draw(self, run: RunLog) -> None:
         self._headline.text = panels.headline(run)
         self._figures.text = panels.figures(run)
         self._load.text = panels.load(run)

@@ -5,7 +5,7 @@ from collections import Counter
 from html import escape
 from typing import TypeAlias
 
-from commonpoint.monitor.live.board import Run, Sample
+from commonpoint.monitor.live.board import Reading, RunLog
 from commonpoint.monitor.style import BLUE, GREY, INK, ORANGE, RED, RULE, badge, counted, duration
 
 Key: TypeAlias = tuple[str, str, str]  # an entry of a legend: symbol, colour, meaning
@@ -47,7 +47,7 @@ h2 {{ margin: 0 0 3px; font-size: 14px; }}
 
 _MOST_MEMBERS = 5
 _MOST_WORKERS = 100
-_NOTHING = Sample(0, math.nan, math.nan, math.nan, math.nan)
+_NOTHING = Reading(0, math.nan, math.nan, math.nan, math.nan)
 
 
 def caption(title: str, keys: list[Key]) -> str:
@@ -59,7 +59,7 @@ def caption(title: str, keys: list[Key]) -> str:
     return f"<h2>{title}</h2><small>{legend}</small>"
 
 
-def headline(run: Run | None) -> str:
+def headline(run: RunLog | None) -> str:
     if run is None:
         return "<h1>commonpoint <small>Waiting for a solve.</small></h1>"
     stage = " · placing the data" if run.state == "running" else ""
@@ -71,7 +71,7 @@ def headline(run: Run | None) -> str:
     )
 
 
-def figures(run: Run) -> str:
+def figures(run: RunLog) -> str:
     """The row of headline numbers, then whatever the solver had to say."""
     now = run.latest or _NOTHING
     speedup, source = _speedup(run)
@@ -100,7 +100,7 @@ def figures(run: Run) -> str:
     return html
 
 
-def load(run: Run) -> str:
+def load(run: RunLog) -> str:
     busiest = max(run.load.values(), default=0.0) or 1.0
     workers = sorted(run.load)
     if (hidden := len(workers) - _MOST_WORKERS) > 0:
@@ -114,7 +114,7 @@ def load(run: Run) -> str:
     return bars + (f"<p><small>and {hidden:,} of middling load</small></p>" if hidden > 0 else "")
 
 
-def furthest(run: Run) -> str:
+def furthest(run: RunLog) -> str:
     if not run.furthest:
         return "" if run.latest is None else "<p><small>No member has been named.</small></p>"
     # Counted newest first, so that ties go to the most recent; the latest is always listed.
@@ -134,7 +134,7 @@ def furthest(run: Run) -> str:
     )
 
 
-def _speedup(run: Run) -> tuple[float, str]:
+def _speedup(run: RunLog) -> tuple[float, str]:
     """The speedup to headline, and what it covers."""
     if run.times is not None:
         serial, parallel = run.times

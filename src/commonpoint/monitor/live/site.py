@@ -16,7 +16,7 @@ from distributed import Client
 from commonpoint.monitor.live import mount
 from commonpoint.monitor.live.feed import Feed
 
-_PATIENCE = 2.0  # seconds that a solve waits for the link, before it leaves that to its feed
+_REPLY_TIMEOUT = 2.0  # seconds that a solve waits for the link, before it leaves that to its feed
 _LONG_PATIENCE = 60.0
 
 logger = logging.getLogger(__name__)
@@ -57,11 +57,11 @@ def open_feed(title: str, client: Client) -> Feed:
     """A listener that shows one run on the client's dashboard."""
     site = _site(client)
     with suppress(TimeoutError):
-        site.announce(client, _PATIENCE)
+        site.announce(client, _REPLY_TIMEOUT)
     return Feed(title, client.id, partial(site.post, client))
 
 
-class _Site:
+class _Venue:
     """A scheduler that is only slow keeps the page: a tunnel leads to its port and to no other.
 
     It does not hold the client, which it would keep alive.
@@ -110,12 +110,12 @@ class _Site:
         return server.link
 
 
-_sites: WeakKeyDictionary[Client, _Site] = WeakKeyDictionary()
+_sites: WeakKeyDictionary[Client, _Venue] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
-def _site(client: Client) -> _Site:
+def _site(client: Client) -> _Venue:
     with _lock:
         if client not in _sites:
-            _sites[client] = _Site(client)
+            _sites[client] = _Venue(client)
         return _sites[client]

@@ -8,21 +8,21 @@ import nbformat
 import pytest
 from watching import result, tick
 
-from commonpoint.monitor.audience import Audience
+from commonpoint.monitor.listeners import Listeners
 from commonpoint.monitor.progress import ProgressBar
 
 
-def audience(progress, client=None):
-    return Audience("title", client=client, dashboard=True, progress=progress, max_iter=None)
+def listeners(progress, client=None):
+    return Listeners("title", client=client, dashboard=True, progress=progress, max_iter=None)
 
 
 def test_nobody_listening_loads_nothing():
     script = """
 import sys
-from commonpoint.monitor.audience import Audience
-audience = Audience("", client=None, dashboard=True, progress=None, max_iter=None)
-assert not audience
-audience.close(None)
+from commonpoint.monitor.listeners import Listeners
+listeners = Listeners("", client=None, dashboard=True, progress=None, max_iter=None)
+assert not listeners
+listeners.close(None)
 assert not {"bokeh", "dask", "distributed", "matplotlib", "tqdm"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
@@ -30,7 +30,7 @@ assert not {"bokeh", "dask", "distributed", "matplotlib", "tqdm"} & set(sys.modu
 
 
 def test_progress_goes_to_standard_error(capsys):
-    watchers = audience(True)
+    watchers = listeners(True)
     watchers.update(tick(1))
     watchers.close(result())
     out, err = capsys.readouterr()
@@ -43,8 +43,8 @@ def test_progress_goes_to_standard_error(capsys):
 @pytest.mark.parametrize(("elapsed", "shown"), [(0.1, False), (5.0, True)])
 def test_a_terminal_gets_a_bar_only_for_a_slow_solve(capsys, monkeypatch, elapsed, shown):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert not audience(False)
-    watchers = audience(None)
+    assert not listeners(False)
+    watchers = listeners(None)
     watchers.update(tick(1, elapsed=elapsed))
     watchers.close(result())
     assert bool(capsys.readouterr().err) is shown
@@ -66,7 +66,7 @@ def test_the_bar_counts_digits_gained_or_iterations_used(capsys, residual, thres
 def test_a_failing_listener_warns_once_and_is_dropped(monkeypatch, stage):
     monkeypatch.setattr(ProgressBar, stage, lambda *args, **kwargs: 1 / 0)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        watchers = audience(True)
+        watchers = listeners(True)
         watchers.update(tick(1))
         watchers.update(tick(2))
         watchers.close(result())
@@ -76,7 +76,7 @@ def test_a_failing_listener_warns_once_and_is_dropped(monkeypatch, stage):
 
 @pytest.mark.filterwarnings("error")
 def test_a_failure_does_not_raise_even_when_warnings_are_errors(capsys):
-    assert not audience(False, client="not a client")
+    assert not listeners(False, client="not a client")
     assert "dashboard failed" in capsys.readouterr().err
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,30 +11,15 @@ from commonpoint.acceptance import BEND, CLEAR, FINEST_LIMIT
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.inequality import Inequality
-from commonpoint.members.part import SATISFIED, Part, Worst, worse
+from commonpoint.members.part import Part
 from commonpoint.numerics.noise import noise
-
-
-@dataclass
-class Residual(Query[Worst]):
-    x: Array
-    length: float
-    rough: bool = False  # an inequality may guess, where measuring takes solves of its own
-
-    def ask(self, part: Part, own: None) -> Worst:
-        if self.rough and isinstance(part, Inequality):
-            return part.rough_worst(self.x, self.length)
-        return part.worst(self.x, self.length)
-
-    def merge(self, answers: Iterable[Worst]) -> Worst:
-        return reduce(worse, answers, SATISFIED)
 
 
 class Response(NamedTuple):
     excess: float  # the largest entry of any residual, in units of what is allowed it
     change: Array | float  # in the residuals, summed, when x moves by its allowance
     net: Array | float  # the sum of the residuals
-    effort: float  # and of their lengths
+    summed_length: float  # and of their lengths
 
 
 @dataclass
@@ -71,19 +55,19 @@ class Explained(Query[Response]):
         return Response(excess, change, here, norm(here))
 
     def merge(self, answers: Iterable[Response]) -> Response:
-        excess, change, net, effort = Response(0.0, 0.0, 0.0, 0.0)
+        excess, change, net, summed_length = Response(0.0, 0.0, 0.0, 0.0)
         for answer in answers:
             excess, change = max(excess, answer.excess), change + answer.change
-            net, effort = net + answer.net, effort + answer.effort
-        return Response(excess, change, net, effort)
+            net, summed_length = net + answer.net, summed_length + answer.summed_length
+        return Response(excess, change, net, summed_length)
 
 
 @dataclass
-class Forces(Query[Array | float]):
-    """How hard the members pull on each entry at the start.
+class EntryScales(Query[Array | float]):
+    """A scale for each entry: the largest of the members' residuals in it, at the start.
 
-    An entry that is pressed against a bound from first to last has only that pressure for a scale.
-    It excuses the entry's own residual and no more, since a stiff entry's may be enormous.
+    An entry that stays at a bound from first to last has only its multiplier for a scale.
+    That excuses the entry's own residual and no more, since a stiff entry's may be enormous.
     """
 
     start: Array
@@ -95,9 +79,9 @@ class Forces(Query[Array | float]):
         pull = np.abs(residuals(self.start))
         if not isinstance(part, Inequality):
             return pull
-        pressure = np.abs(part.step * part.gauge.at_projection(self.x).value)
-        pressure = np.minimum(pressure, np.abs(residuals(self.x)) / FINEST_LIMIT)
-        return np.maximum(pull, pressure * ((pull == 0) | part.card().nested))
+        multiplier = np.abs(part.step * part.estimator.at_projection(self.x).value)
+        multiplier = np.minimum(multiplier, np.abs(residuals(self.x)) / FINEST_LIMIT)
+        return np.maximum(pull, multiplier * ((pull == 0) | part.card().nested))
 
     def merge(self, answers: Iterable[Array | float]) -> Array | float:
         largest: Array | float = 0.0

@@ -1,4 +1,4 @@
-"""Gathering the evidence on a point, for `acceptance` to judge."""
+"""Deciding whether an iterate is the answer."""
 
 import math
 from collections.abc import Iterator
@@ -11,15 +11,12 @@ from commonpoint import acceptance, deadline
 from commonpoint.acceptance import Evidence
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import InnerStall
-from commonpoint.methods.auto import Auto
+from commonpoint.judging.measures import EntryScales, Explained, Shortfall
+from commonpoint.judging.opinion import SecondOpinion
 from commonpoint.methods.base import Infeasible, Iterate, Method, Task, concluding
-from commonpoint.methods.cuts import CuttingPlanes
-from commonpoint.methods.measure import Explained, Forces, Residual, Shortfall
-from commonpoint.methods.newton import Newton, newton_seconds
-from commonpoint.methods.path import Path
+from commonpoint.methods.support.residual import residual_at
 
-AUDIT_SECONDS = 2.0  # the most that a second solve may be expected to take
-AUDIT_UPDATES = 20_000
+AUDIT_UPDATES = 20_000  # the most for a solve on the side
 
 
 class Judge:
@@ -30,10 +27,8 @@ class Judge:
         self.count = self.wait = 0
         self.refused = 0.0  # the running residual of the last point to be refused
         self.bias = 1.0  # by how much the method has been found to flatter its points
-        self.nearest: Iterate | None = None  # the solution, by a second solve
-        self.sought = not audits
-        self.deepened: list[Iterate | None] | None = None
-        self.forces: Array | float | None = None
+        self.opinion = SecondOpinion(task, solution, audits)
+        self.scales: Array | float | None = None
         self.parting = False  # no further iterate will come
 
     def accepted(self, iterate: Iterate, distance: float, limit: bool = False) -> Iterate | None:
@@ -89,7 +84,7 @@ class Judge:
             return evidence, 0.0 if claimed else math.inf
         final = iterate.last or iterate.audited or evidence.final
         amplification = max(1.0, evidence.error / residual) if residual and claimed else 1.0
-        if (reference := self._reference(iterate)) is not None:
+        if (reference := self.opinion.reference(iterate)) is not None:
             assert reference.evidence is not None
             apart, theirs = np.abs(x - reference.x), reference.evidence
             # A reference that is itself uncertain can refute a point only by more than that.
@@ -103,46 +98,25 @@ class Judge:
             evidence = found._replace(error=norm(apart) + theirs.error)
             if theirs.noise is None or (theirs.noise <= task.entry_allowance(x, 0.0, final)).all():
                 amplification = 1.0  # or else the reference is blind to the smallest entries
-        elif not claimed or not self._has_no_flat_error(iterate, evidence):
+        elif not claimed or not self.opinion.has_no_flat_error(iterate, evidence, self.parting):
             return evidence, math.inf
         # With any solution, x may have strayed far along them, which must not widen its scale.
-        typical = x if reference is None or self.nearest is None else self.nearest.x
-        for forces in self._forces(x):
-            allowance = task.entry_allowance(typical, forces, final) + task.precision * np.abs(x)
+        nearest = self.opinion.nearest
+        typical = x if reference is None or nearest is None else nearest.x
+        for scales in self._entry_scales(x):
+            allowance = task.entry_allowance(typical, scales, final) + task.precision * np.abs(x)
             if (excess := self._by_entry(iterate, allowance, evidence.entries, amplification)) <= 1:
                 break
         return evidence, excess
 
-    def _has_no_flat_error(self, iterate: Iterate, evidence: Evidence) -> bool:
-        task, x = self.task, iterate.x
-        moves = np.abs(x - task.x0)
-        if iterate.audited and task.nearest and moves[acceptance.apart(moves)].any():
-            return False  # it minimises a distance in which those entries do not show
-        nested = any(card.nested or card.kind == "sublevel" for card in task.executor.cards)
-        if task.is_deep(x, iterate.worst.residual, iterate.last, nested):
-            return True
-        if not task.cards("vi", "map"):
-            if evidence.shallow or not self.parting:
-                return evidence.shallow
-            # Cuts are solved together, so they show what sets that nearly agree leave open.
-            other = task.varied(task.x0 if task.nearest else x, guess=x)
-            found = solution(other, CuttingPlanes(), audits=False)
-        elif not evidence.shallow:
-            return False
-        else:
-            if self.deepened is None:  # a method that can go deeper shows how far there is to go
-                other = task.varied(task.x0, guess=x)
-                other.nearest = False
-                self.deepened = [solution(other, Path(), audits=False)]
-            [found] = self.deepened
-        return found is not None and norm(found.x - x) <= task.allowance(x, final=True)
-
-    def _forces(self, x: Array) -> Iterator[Array | float]:
+    def _entry_scales(self, x: Array) -> Iterator[Array | float]:
         """First none, which costs nothing and mostly does."""
-        if self.forces is None:
+        if self.scales is None:
             yield 0.0
-            self.forces = self.task.executor.round(Forces(self.task.x0, x, self.task.length(x)))
-        yield self.forces
+            self.scales = self.task.executor.round(
+                EntryScales(self.task.x0, x, self.task.length(x))
+            )
+        yield self.scales
 
     def _by_entry(
         self, iterate: Iterate, allowance: Array, errors: Array | None, amplification: float
@@ -150,44 +124,20 @@ class Judge:
         task, x = self.task, iterate.x
         doubtful = iterate.last or (errors is not None and bool((errors > allowance).any()))
         query = Explained(x, task.length(x), allowance, amplification, doubtful)
-        excess, change, net, effort = task.executor.round(query)
+        excess, change, net, summed_length = task.executor.round(query)
         # An entry that is coupled to larger ones shares their scale.
         room, net = allowance + change + 1e-300, np.abs(net + 0 * x)
-        if iterate.last and norm(net) <= acceptance.DISAGREEMENT * effort:
+        if iterate.last and norm(net) <= acceptance.DISAGREEMENT * summed_length:
             room += iterate.worst.residual  # which is within the tolerance
             excess = float((net / room).max())
         return excess if errors is None else max(excess, float((errors / room).max()))
 
-    def _reference(self, iterate: Iterate) -> Iterate | None:
-        """The answer by another method, where that is cheap beside this run."""
-        task = self.task
-        if task.executor.trust.lenient or not (iterate.audited or self._is_cheap_to_check(iterate)):
-            return None
-        method: Method = Auto()
-        if not iterate.audited:
-            method = Newton(strict=True) if task.cards("vi", "map") else CuttingPlanes(careful=True)
-        if not self.sought:
-            self.nearest, self.sought = solution(task.varied(task.x0, iterate.x), method), True
-        if task.nearest or self.nearest is None:
-            return self.nearest
-        return solution(task.varied(iterate.x, guess=iterate.x), method)
-
-    def _is_cheap_to_check(self, iterate: Iterate) -> bool:
-        task, operators = self.task, self.task.cards("vi", "map")
-        if iterate.method == Newton.name or task.x0.size > acceptance.FEW_UNKNOWNS:
-            return False
-        if not operators:
-            return iterate.method != "cuts" and all(card.rows for card in task.executor.cards)
-        structured = all(card.structure for card in operators)
-        return structured and newton_seconds(task) <= AUDIT_SECONDS
-
 
 def measured(task: Task, iterate: Iterate) -> Iterate:
-    """With the residual as defined, never taken on a method's word."""
+    """With the residual as defined, and not a method's running figure for it."""
     if iterate.exact:
         return iterate
-    worst = task.executor.round(Residual(iterate.x, task.length(iterate.x)))
-    return iterate._replace(worst=worst, exact=True)
+    return iterate._replace(worst=residual_at(task, iterate.x), exact=True)
 
 
 def solution(task: Task, method: Method, audits: bool = True) -> Iterate | None:

@@ -5,19 +5,32 @@ optimality conditions give it to rounding: p is the answer when it is the start'
 f's tangent at p.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from commonpoint.arrays import EPS, Array, norm
-from commonpoint.members.single import Level
-from commonpoint.methods.base import Patience
 from commonpoint.numerics.roots import RootFinder
+from commonpoint.numerics.stalling import StallDetector
 
 LARGEST_SQP = 300  # dimensions: SLSQP keeps a dense Hessian
 
 
-def onto_smooth(level: Level, start: Array) -> Array | None:
+class Smooth(Protocol):
+    def value(self, x: Array) -> float: ...
+
+    def slope(self, x: Array) -> Array: ...
+
+    def tangent_at(self, x: Array) -> tuple[Array, float] | None:
+        """The unit normal, and how far outside the tangent x lies. None at a minimum of f."""
+
+    def subgradient_step(self, x: Array) -> Array:
+        """What takes x to its tangent half-space, when subtracted."""
+
+
+def onto_smooth(level: Smooth, start: Array) -> Array | None:
     """The projection, or None if the conditions cannot be met, as at a kink of f."""
-    if not level.pull(start, 0.0, 0.0).depth:
+    if not level.subgradient_step(start).any():
         return start
     if (found := _refine(level, start, start, 1.0)) is not None or start.size > LARGEST_SQP:
         return found
@@ -26,8 +39,8 @@ def onto_smooth(level: Level, start: Array) -> Array | None:
     return _refine(level, start, p, min(1.0, 1e-2 * (norm(p) or 1.0) / (norm(start - p) or 1.0)))
 
 
-def _refine(level: Level, start: Array, p: Array, pace: float) -> Array | None:
-    finder, patience = RootFinder(start.size), Patience(10 + 2 * min(start.size, 50))
+def _refine(level: Smooth, start: Array, p: Array, pace: float) -> Array | None:
+    finder, detector = RootFinder(start.size), StallDetector(10 + 2 * min(start.size, 50))
     least, best = 1e-12 * (norm(p) + pace * norm(start)), None  # enough, if rounding stops it
     while (tangent := level.tangent_at(p)) is not None:
         normal, outside = tangent
@@ -37,20 +50,20 @@ def _refine(level: Level, start: Array, p: Array, pace: float) -> Array | None:
             return p
         if norm(g) < least:
             least, best = norm(g), p
-        if patience.exhausted(norm(g)):
+        if detector.stalled(norm(g)):
             break
         finder.accepts(p, g)
         p = finder.propose(norm(aim))
     return best
 
 
-def _approach(level: Level, start: Array) -> Array:
+def _approach(level: Smooth, start: Array) -> Array:
     """A point near the projection: subgradient steps reach the set, and SLSQP slides along it."""
     from scipy.optimize import minimize
 
     edge = start
     for _ in range(100):
-        edge = edge - (step := level.pull(edge, 0.0, 0.0).vector)
+        edge = edge - (step := level.subgradient_step(edge))
         if norm(step) <= 1e-3 * norm(edge):
             break
     away, steep = norm(start - edge), norm(level.slope(edge))

@@ -18,8 +18,8 @@ from commonpoint.acceptance import (
 )
 from commonpoint.arrays import Array, norm
 from commonpoint.errors import EmptyMember, MemberError
+from commonpoint.judging.measures import Noise, Precision, Straight
 from commonpoint.methods.base import Iterate, Task
-from commonpoint.methods.measure import Noise, Precision, Straight
 
 
 def learn_dtypes(task: Task, suspicious: bool = False) -> bool:

@@ -1,17 +1,43 @@
-"""Operations on `Cuts` and `Spheres`, which are tables with a row for each constraint."""
+"""Half-spaces and balls in bulk, with a row for each, and what is done with them."""
 
-from collections.abc import Iterable
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from commonpoint.arrays import EPS, Array, Indices, is_sparse, stack_rows
-from commonpoint.members.part import Cuts, Spheres
-from commonpoint.methods.base import Saved
+from commonpoint.arrays import EPS, Array, Indices, Matrix, is_sparse, stack_rows
 
-Table = TypeVar("Table", Cuts, Spheres)
 COMPRESSED = ("data", "indices", "indptr")
+STORED_AS = {"normal_error": "tilt"}  # in checkpoints of version 1
+
+
+class Cuts(NamedTuple):
+    """Slabs lower ≤ normals·v ≤ upper that hold every solution. The normals are unit vectors."""
+
+    normals: Matrix  # dense, or in compressed rows
+    lower: Array
+    upper: Array
+    normal_error: Array  # from rounding
+    exact: Array  # 1 for a row of the problem itself, 0 for a tangent
+    refs: Indices
+
+    @classmethod
+    def one(cls, normal: Array, upper: float, normal_error: float, ref: tuple[int, int]) -> "Cuts":
+        """A single tangent."""
+        low, high, errors, exact = np.array([[-np.inf], [upper], [normal_error], [0.0]])
+        return cls(normal[None], low, high, errors, exact, np.array([ref]))
+
+
+class Spheres(NamedTuple):
+    """Balls that hold every solution."""
+
+    centers: Array
+    radii: Array
+    refs: Indices
+
+
+Constraints = TypeVar("Constraints", Cuts, Spheres)
 
 
 def violations(cuts: Cuts, x: Array) -> Array:
@@ -24,22 +50,22 @@ def outside(spheres: Spheres, x: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) - spheres.radii
 
 
-def take(table: Table, rows: Any) -> Table:
+def take(table: Constraints, rows: Any) -> Constraints:
     if rows.dtype == bool and rows.all():
         return table
     return _like(table, [column[rows] for column in table])
 
 
-def join(tables: Iterable[Table | None]) -> Table | None:
+def join(tables: Iterable[Constraints | None]) -> Constraints | None:
     present = [table for table in tables if table is not None]
     return stack(present) if present else None
 
 
-def _like(table: Table, columns: list[Any]) -> Table:
+def _like(table: Constraints, columns: list[Any]) -> Constraints:
     return type(table)(*columns)
 
 
-def stack(tables: list[Table]) -> Table:
+def stack(tables: list[Constraints]) -> Constraints:
     if len(full := [table for table in tables if len(table.refs)] or tables[:1]) == 1:
         return full[0]
     first, *columns = zip(*full, strict=True)
@@ -48,10 +74,13 @@ def stack(tables: list[Table]) -> Table:
     return _like(full[0], [matrix, *map(np.concatenate, columns)])
 
 
-def columns_of(table: Table) -> dict[str, Any]:
+def columns_of(table: Constraints) -> dict[str, Any]:
     """The table under the names that a checkpoint stores."""
     prefix = type(table).__name__
-    columns = {f"{prefix}.{field}": column for field, column in table._asdict().items()}
+    columns = {
+        f"{prefix}.{STORED_AS.get(field, field)}": column
+        for field, column in table._asdict().items()
+    }
     if is_sparse(table[0]):
         name = next(iter(columns))
         columns |= {f"{name}.{part}": getattr(table[0], part) for part in COMPRESSED}
@@ -59,7 +88,7 @@ def columns_of(table: Table) -> dict[str, Any]:
     return columns
 
 
-def restore(empty: Table, saved: Saved) -> Table:
+def restore(empty: Constraints, saved: Mapping[str, Any]) -> Constraints:
     names = columns_of(empty)
     columns = [saved.get(name, column) for name, column in names.items()]
     if (name := next(iter(names))) + ".data" in saved:

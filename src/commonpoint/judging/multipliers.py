@@ -6,25 +6,35 @@ import numpy as np
 
 from commonpoint.arrays import Array, Indices
 from commonpoint.execution.executor import ByPart
+from commonpoint.judging.judge import solution
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.rows import Rows
 from commonpoint.members.single import Projected
 from commonpoint.merging import share_out
-from commonpoint.methods.base import Prices, Task
+from commonpoint.methods.auto import Auto
+from commonpoint.methods.base import Iterate, RowMultipliers, Task
 
 
-def has_priced_sets(task: Task) -> bool:
+def multipliers_of(task: Task, answer: Iterate) -> dict[str, Array]:
+    if not _is_polyhedral(task):
+        return _of_inequalities(task, answer.x)
+    if answer.multipliers is None and task.nearest:  # its method works without them
+        answer = solution(task.varied(task.x0, guess=answer.x), Auto()) or answer
+    return {} if answer.multipliers is None else _of_sets(task, answer.multipliers())
+
+
+def _is_polyhedral(task: Task) -> bool:
     """Whether the problem is made of `Linear` and `Box` sets alone."""
     cards = task.executor.cards
-    return bool(cards) and all(card.priced for card in cards)
+    return bool(cards) and all(card.has_multipliers for card in cards)
 
 
-def of_sets(task: Task, prices: Prices) -> dict[str, Array]:
-    cards, (refs, amounts) = task.executor.cards, prices
-    prices = Prices(refs[amounts != 0], amounts[amounts != 0])
+def _of_sets(task: Task, by_row: RowMultipliers) -> dict[str, Array]:
+    cards, (refs, amounts) = task.executor.cards, by_row
+    by_row = RowMultipliers(refs[amounts != 0], amounts[amounts != 0])
     own, counts = {}, dict.fromkeys(range(len(task.problem.sets)), 0)
     for card in cards:
-        own[card.key] = prices.of(card)
+        own[card.key] = by_row.of(card)
         counts[card.member] += card.rows
     found = {member: np.zeros(count) for member, count in counts.items()}
     scaled = task.executor.round(_Scaled(), own)
@@ -36,7 +46,7 @@ def of_sets(task: Task, prices: Prices) -> dict[str, Array]:
     return {f"sets[{member}]": values for member, values in found.items()}
 
 
-def of_inequalities(task: Task, x: Array) -> dict[str, Array]:
+def _of_inequalities(task: Task, x: Array) -> dict[str, Array]:
     if not any(card.structure for card in task.cards("vi")):
         return {}
     found = task.executor.round(_OfInequalities(x, task.length(x)))
@@ -45,7 +55,7 @@ def of_inequalities(task: Task, x: Array) -> dict[str, Array]:
 
 class _Scaled(ByPart[Array]):
     def ask(self, part: Rows | Projected, own: tuple[Indices, Array]) -> dict[int, Array]:
-        return {part.key: part.prices(*own)}
+        return {part.key: part.multipliers(*own)}
 
 
 @dataclass
@@ -55,4 +65,4 @@ class _OfInequalities(ByPart[dict[str, Array]]):
     kinds = frozenset({"vi"})
 
     def ask(self, part: Inequality, own: None) -> dict[int, dict[str, Array]]:
-        return {part.key: part.prices(self.x, self.length)}
+        return {part.key: part.multipliers(self.x, self.length)}

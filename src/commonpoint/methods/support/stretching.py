@@ -4,16 +4,14 @@ Stretching both the points and the pulls leaves every root where it is. It only 
 attend to small entries, which the rounding errors of large ones drown otherwise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from commonpoint.acceptance import apart
 from commonpoint.arrays import Array, norm
-from commonpoint.execution.executor import Announce, Answer, Executor, Own, Query
 from commonpoint.methods.base import Infeasible, Iterate, Task
 from commonpoint.methods.pulls import Total
 
@@ -28,8 +26,7 @@ def uneven(task: Task, x: Array) -> Array | None:
 
 
 def stretched(task: Task, stretch: Array) -> Task:
-    executor = _Stretching(task.executor, stretch)
-    other = replace(task, x0=task.x0 * stretch, executor=executor, guess=None)
+    other = replace(task, x0=task.x0 * stretch, guess=None)
     other.settle_for(task.precision)
     return other
 
@@ -45,25 +42,10 @@ def restored(iterates: Iterator[Iterate], stretch: Array) -> Iterator[Iterate]:
             yield iterate._replace(x=x, saved={"x": x}, evidence=evidence)
 
 
-class _Stretching(Executor):
-    def __init__(self, inner: Executor, stretch: Array) -> None:
-        self.inner, self.stretch, self.cards = inner, stretch, inner.cards
-
-    def open(self, announce: Announce | None = None) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
-
-    def round(self, query: Any, own: Own | None = None) -> Any:
-        x = query.x / self.stretch
-        found = self.inner.round(replace(query, x=x), own)
-        if not isinstance(found, Total):
-            return found
-        vector = found.vector * self.stretch
-        worst = found.worst._replace(residual=max(found.worst.residual, norm(vector) / 2))
-        noise = found.noise * norm(query.x) / (norm(x) or 1.0)
-        return found._replace(worst=worst, vector=vector, noise=noise)
-
-    def share(self, query: Query[Answer], key: int, shares: Sequence[Any]) -> list[Answer]:
-        raise NotImplementedError
+def magnified(total: Total, stretch: Array, v: Array, x: Array) -> Total:
+    """The pulls at x, as pulls at v = stretch·x."""
+    vector = total.vector * stretch
+    worst = total.worst._replace(residual=max(total.worst.residual, norm(vector) / 2))
+    return total._replace(
+        worst=worst, vector=vector, noise=total.noise * norm(v) / (norm(x) or 1.0)
+    )

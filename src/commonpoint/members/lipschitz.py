@@ -8,11 +8,11 @@ import numpy as np
 from commonpoint.acceptance import PROMISE_MARGIN
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.errors import BrokenPromise
-from commonpoint.members.part import Trust
+from commonpoint.members.card import Trust
 from commonpoint.sets.base import Projector
 from commonpoint.space import Space
 
-SHARE = 0.6  # of 1/L: near the best step both for symmetric and for skew operators
+STEP_FACTOR = 0.6  # of 1/L: near the best step both for symmetric and for skew operators
 
 
 class Sample(NamedTuple):
@@ -20,14 +20,14 @@ class Sample(NamedTuple):
     value: Array
 
 
-class Gauge:
+class LipschitzEstimator:
     """A and K, in the methods' coordinates."""
 
     def __init__(
         self, operator: Callable[[Array], Array], projector: Projector, space: Space
     ) -> None:
         self.operator, self.projector, self.space = operator, projector, space
-        self.hiss = 0.0  # values this small have proved to be rounding error
+        self.noise_floor = 0.0  # values this small have proved to be rounding error
         self.trust = Trust()
 
     def project(self, x: Array) -> Array:
@@ -43,25 +43,25 @@ class Gauge:
 
     def _value(self, point: Array) -> Array:
         value = self.space.inward(self.operator(point))
-        return 0 * value if self.hiss and magnitude(value) <= self.hiss else value
+        return 0 * value if self.noise_floor and magnitude(value) <= self.noise_floor else value
 
     def find_step(self, here: Sample, length: float) -> float:
-        """SHARE / L, with L from a few steps of power iteration on K. 0 if A is zero here."""
+        """STEP_FACTOR / L, with L from a few steps of power iteration on K. 0 if A is zero here."""
         direction = np.random.default_rng(0).normal(size=self.space.size)
-        steepest, witness, hiss = 0.0, here, self.hiss
+        steepest, steepest_at, noise_floor = 0.0, here, self.noise_floor
         for reach in length * np.array([1e-3, 0.9e-3, 0.8e-3, 0.7e-3]):
             there = self.at_projection(here.point + reach / norm(direction) * direction)
             if (slope := self.slope(here, there)) >= steepest:
-                steepest, witness = slope, there
+                steepest, steepest_at = slope, there
             direction = there.value - here.value if slope else -direction
             direction /= np.abs(direction).max()
         strength = magnitude(here.value) / length
         if strength < 0.1 * steepest or (strength and not steepest):
-            self._is_noise(witness, here)
-        if self.hiss > hiss:
+            self._is_noise(steepest_at, here)
+        if self.noise_floor > noise_floor:
             return 0.0
         if steepest:  # beyond the cap, x would drown in the rounding of x − step·A(x)
-            return SHARE / max(steepest, 1e-6 * strength)
+            return STEP_FACTOR / max(steepest, 1e-6 * strength)
         return 100 / strength if strength else 0.0  # A is constant here
 
     def slope(self, a: Sample, b: Sample) -> float:
@@ -73,7 +73,7 @@ class Gauge:
         if distance <= coarse * reach or size <= coarse * (value := magnitude(a.value)):
             return 0.0
         slope = size / distance
-        doubt = PROMISE_MARGIN * (value + slope * reach) + 2 * self.hiss
+        doubt = PROMISE_MARGIN * (value + slope * reach) + 2 * self.noise_floor
         if (product := apart @ change) >= -doubt * distance or self.trust.lenient:
             return slope
         if distance <= 1e-5 * reach or self._is_noise(b, a) or self._is_noise(a, b):
@@ -99,7 +99,7 @@ class Gauge:
                 break
         else:  # constant near `a`, as on a face of K: any jump lies further on
             jump = change if change > 0.1 * size and size < 1e-9 * norm(a.point) else 0.0
-        self.hiss = max(self.hiss, 10 * jump)
+        self.noise_floor = max(self.noise_floor, 10 * jump)
         return jump > 0
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from commonpoint.acceptance import PATH_DRIFT, Evidence, neglected
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
+from commonpoint.members.answers import Pull, Worst
 from commonpoint.members.inequality import Inequality
-from commonpoint.members.part import Pull, Worst
-from commonpoint.methods.base import Iterate, Patience, Saved, Task
+from commonpoint.methods.base import Iterate, Saved, Task
 from commonpoint.numerics.extragradient import Epoch, Restarts
 from commonpoint.numerics.noise import noise
 from commonpoint.numerics.roots import RootFinder
+from commonpoint.numerics.stalling import StallDetector
 
 EPSILON = 1e-6  # of the operator's Lipschitz constant, in the test of nearness
-NAME = "path"
 
 
 class Tikhonov(NamedTuple):
@@ -28,14 +28,14 @@ class Tikhonov(NamedTuple):
     centre: Array
 
 
-class Alone:
+class SingleInequality:
     """Anderson's method on the projected gradient step; failing that, restarted extragradient.
 
     It works on v = stretch·x, in which the operator's rows have about one size.
     """
 
-    def __init__(self, task: Task, saved: Saved, hasty: bool) -> None:
-        self.task, self.hasty = task, hasty  # a hasty search gives up where Anderson's does
+    def __init__(self, task: Task, saved: Saved, trial: bool) -> None:
+        self.task, self.trial = task, trial  # a trial gives up where Anderson's does
         self.stretch: Array | None = saved.get("stretch")
         self.x: Array = saved.get("x", task.x0)
         self.step = float(saved.get("step", 0.0))
@@ -59,10 +59,10 @@ class Alone:
             rescaled = self.stretch is None and self._rescale()
             if rescaled and (yield from self._anderson(None, final, rounds=30)):
                 return True
-            if not self.hasty and (yield from self._anderson(None, final, memory=200, rounds=300)):
+            if not self.trial and (yield from self._anderson(None, final, memory=200, rounds=300)):
                 return True
         self.slow = True
-        return not self.hasty and self.step > 0 and (yield from self._extragradient(None, final))
+        return not self.trial and self.step > 0 and (yield from self._extragradient(None, final))
 
     def is_nearest(self) -> Generator[Iterate, None, bool]:
         """Whether Tikhonov's path, for a tiny ε, leads in a straight line to `x`.
@@ -76,9 +76,11 @@ class Alone:
             y = x
             for epsilon in (EPSILON, EPSILON / 2):
                 self.x = begin = (x + y) / 2
-                pull = Tikhonov(epsilon, centre)
+                tikhonov = Tikhonov(epsilon, centre)
                 solved = yield from (
-                    self._extragradient(pull, False) if self.slow else self._anderson(pull, False)
+                    self._extragradient(tikhonov, False)
+                    if self.slow
+                    else self._anderson(tikhonov, False)
                 )
                 y, self.x = self.x, x
                 if not solved:
@@ -99,16 +101,13 @@ class Alone:
         return iterate._replace(evidence=iterate.evidence._replace(entries=off_path))
 
     def _anderson(
-        self, pull: Tikhonov | None, final: bool, memory: int = 32, rounds: int = 150
+        self, tikhonov: Tikhonov | None, final: bool, memory: int = 32, rounds: int = 150
     ) -> Generator[Iterate, None, bool]:
         v = first = self._in(self.x)
-        finder, patience, quiet = (
-            RootFinder(v.size, memory),
-            Patience(rounds, float(rounds > 30)),
-            0,
-        )
+        finder, quiet = RootFinder(v.size, memory), 0
+        detector = StallDetector(rounds, float(rounds > 30))
         while True:
-            query = self._ask(v, pull)
+            query = self._ask(v, tikhonov)
             found: Pull = self.task.executor.round(query)
             size, length = found.worst.residual, query.length
             if finder.accepts(v, found.vector):
@@ -119,40 +118,39 @@ class Alone:
             quiet += size <= 30 * found.noise
             error = size * finder.conditioning
             yield self._iterate(self._out(v), found.worst, error if final else math.inf)
-            if not final and self._is_done(v, size, pull):
+            if not final and self._is_done(v, size, tikhonov):
                 self.x, self.error, self.left = self._out(v), error, np.abs(found.vector)
                 return True
             if quiet > 10 or size <= found.noise:
                 self.x, self.error = self._out(v), error
                 return not final
-            if patience.exhausted(size) or (pull and norm(v - first) > 0.03 * length):
+            if detector.stalled(size) or (tikhonov and norm(v - first) > 0.03 * length):
                 return False
             v = finder.propose(reach)
 
-    def _extragradient(self, pull: Tikhonov | None, final: bool) -> Generator[Iterate, None, bool]:
+    def _extragradient(
+        self, tikhonov: Tikhonov | None, final: bool
+    ) -> Generator[Iterate, None, bool]:
         v = first = self._in(self.x)
-        restarts, patience, ref = (
-            Restarts(v),
-            Patience(600, 6),
-            (self.task.cards("vi")[0].member, -1),
-        )
+        restarts, detector = Restarts(v), StallDetector(600, 6)
+        ref = self.task.cards("vi")[0].member, -1
         epoch, step = Epoch(v), self.step
         while True:
-            query = replace(self._ask(v, pull), epoch=epoch, stride=step)
+            query = replace(self._ask(v, tikhonov), epoch=epoch, stride=step)
             epoch, step, *residuals, rounding = self.task.executor.round(query)
             v, size, epoch = restarts.choose(epoch, *residuals)
             self.x = self._out(v)
             self.error = size * restarts.conditioning
             yield self._iterate(self.x, Worst(size, ref), self.error if final else math.inf)
-            if size <= 4 * rounding or (not final and self._is_done(v, size, pull)):
+            if size <= 4 * rounding or (not final and self._is_done(v, size, tikhonov)):
                 return True
-            if patience.exhausted(size) or (pull and norm(v - first) > 0.03 * self._length(v)):
+            if detector.stalled(size) or (tikhonov and norm(v - first) > 0.03 * self._length(v)):
                 return False
 
-    def _is_done(self, v: Array, residual: float, pull: Tikhonov | None) -> bool:
-        if self.hasty and pull is None and self.task.cards("vi")[0].structure == "matrix":
+    def _is_done(self, v: Array, residual: float, tikhonov: Tikhonov | None) -> bool:
+        if self.trial and tikhonov is None and self.task.cards("vi")[0].structure == "matrix":
             return residual <= self.task.tol * self._length(v)
-        return residual <= (EPSILON if pull is None else pull.epsilon) * self._precision(v)
+        return residual <= (EPSILON if tikhonov is None else tikhonov.epsilon) * self._precision(v)
 
     def _precision(self, v: Array) -> float:
         if self.stretch is None:
@@ -174,17 +172,17 @@ class Alone:
             self.stretch, self.step = stretch, 0.0
         return stretch is not None
 
-    def _ask(self, v: Array, pull: Tikhonov | None) -> "_Step":
-        return _Step(v, self._length(v), self.step, self.stretch, pull)
+    def _ask(self, v: Array, tikhonov: Tikhonov | None) -> "_Step":
+        return _Step(v, self._length(v), self.step, self.stretch, tikhonov)
 
     def _iterate(self, x: Array, worst: Worst, error: float, final: bool = False) -> Iterate:
         saved: dict[str, Any] = {"x": x, "alone": True, "step": self.step, "slow": self.slow}
         if self.stretch is None:
-            return Iterate(x, worst, False, NAME, saved, evidence=Evidence(error, final=final))
+            return Iterate.of("path", x, worst, Evidence(error, final=final), saved)
         worst = worst._replace(residual=worst.residual / self.stretch.max())
         saved["stretch"] = self.stretch
         error *= math.sqrt((self.stretch**-2).mean()) if error < math.inf else 1.0
-        return Iterate(x, worst, False, NAME, saved, evidence=Evidence(error, final=final))
+        return Iterate.of("path", x, worst, Evidence(error, final=final), saved)
 
     def _in(self, x: Array) -> Array:
         return x if self.stretch is None else x * self.stretch
@@ -207,13 +205,13 @@ class _Step(_OfOne):
     length: float
     step: float
     stretch: Array | None
-    pull: Tikhonov | None
+    tikhonov: Tikhonov | None
     epoch: Epoch | None = None
     stride: float = 0.0
 
     def ask(self, part: Inequality, own: None) -> Any:
         part = part if self.stretch is None else part.stretched(self.stretch)
-        epsilon, centre = self.pull or (0.0, 0.0)
+        epsilon, centre = self.tikhonov or (0.0, 0.0)
         if self.epoch is None:
             extra = epsilon * (self.v - centre) if epsilon else None
             return part.quick_pull(self.v, self.length, self.step, extra)

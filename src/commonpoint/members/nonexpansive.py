@@ -7,7 +7,7 @@ from commonpoint.arrays import Array, norm
 from commonpoint.errors import BrokenPromise
 
 
-class Witness:
+class NonexpansivenessCheck:
     """Calls S, and checks ‖Sx − Sy‖² ≤ k‖x − y‖² + κ‖(x − Sx) − (y − Sy)‖² on successive calls."""
 
     def __init__(self, function: Callable[[Array], Array], kappa: float, complaint: str) -> None:
@@ -19,7 +19,9 @@ class Witness:
         self.last: tuple[Array, Array] | None = None
 
     @classmethod
-    def of_projection(cls, project: Callable[[Array], Array], weighted: bool) -> "Witness":
+    def of_projection(
+        cls, project: Callable[[Array], Array], weighted: bool
+    ) -> "NonexpansivenessCheck":
         """A projection is firmly nonexpansive, which is the inequality with κ = −1."""
         where = " in the weighted norm" if weighted else ""
         return cls(project, -1.0, f"the function is not a projection onto a convex set{where}")

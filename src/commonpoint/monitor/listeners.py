@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class Audience:
+class Listeners:
     """The progress bar and the dashboard of one run. False while nobody listens.
 
     With `progress=None` there is a bar only in a terminal or a notebook, and only once the

@@ -1,0 +1,37 @@
+"""What the client and a part know of each other."""
+
+from typing import Literal, NamedTuple
+
+from commonpoint.arrays import EPS
+
+Kind = Literal["rows", "balls", "set", "sublevel", "vi", "map", "term"]
+MEMBER_KINDS: frozenset[Kind] = frozenset({"rows", "balls", "set", "sublevel", "vi", "map"})
+Structure = Literal["", "matrix", "jacobian", "function"]
+
+
+class Trust(NamedTuple):
+    """What a run has learnt of the user's functions."""
+
+    precision: float = EPS
+    lenient: bool = False  # operators and maps are no longer held to their promises
+
+
+class Card(NamedTuple):
+    """What the client knows of a part."""
+
+    key: int
+    member: int
+    kind: Kind
+    rows: int = 0  # how many rows or balls describe it exactly; 0 if none do
+    numbers: int = 0  # how many numbers those hold
+    duals: int = 0  # the length of its multiplier
+    kappa: float = 0.0
+    asymptotic: bool = False
+    repeated: bool = False  # its n-th power costs n calls
+    first: int = 0  # the row of its family that it begins with
+    has_multipliers: bool = (
+        False  # it is a `Box` or part of a `Linear`, so users get its multipliers
+    )
+    nested: bool = False  # projecting onto its set takes a solve
+    structure: Structure = ""  # what Newton's method has to work with; "" unless K is a polyhedron
+    exacting: bool = False  # its set asks more of an answer than a small residual

@@ -1,0 +1,59 @@
+"""Telling from a sequence of figures that an iteration has stalled, or is too slow."""
+
+import math
+
+import numpy as np
+
+
+class StallDetector:
+    """Says so when a figure has not halved for `rounds` rounds.
+
+    It also waits `stretch` times as long as the last halving took to come, so that a figure that
+    falls like a power of the count is let run.
+    """
+
+    def __init__(self, rounds: int, stretch: float = 1.0) -> None:
+        self.rounds, self.stretch = rounds, stretch
+        self.mark = math.inf
+        self.seen = self.marked = 0
+
+    def stalled(self, figure: float) -> bool:
+        self.seen += 1
+        if figure < self.mark / 2:
+            self.mark, self.marked = figure, self.seen
+        return self.seen - self.marked > max(self.rounds, self.stretch * self.marked)
+
+
+class Pace:
+    """How fast a figure falls."""
+
+    def __init__(self, budget: float) -> None:
+        self.budget = budget  # rounds
+        self.least: list[float] = []
+        self.growth: list[float] = []  # of the multipliers, at each doubling of the rounds
+        self.decade = 0  # the last round in which it was ten times what it is
+
+    def slowness(self, figure: float) -> float:
+        """Note the figure. What is left of a geometric series is so many times its latest term."""
+        least = self.least
+        least.append(min(figure, least[-1]) if least else figure)
+        while self.decade + 1 < len(least) and least[self.decade + 1] >= 10 * least[-1]:
+            self.decade += 1
+        return max(1.0, min((len(least) - 1 - self.decade) / math.log(10), 1e3))
+
+    def runs_away(self, conditioning: float) -> bool:
+        """Whether large multipliers have grown by half in each of the last three doublings."""
+        count = len(self.least)
+        if count & (count - 1):
+            return False
+        self.growth.append(conditioning)
+        latest = np.array(self.growth[-4:])
+        return count >= 1024 and latest[-1] >= 30 and bool((latest[1:] >= 1.5 * latest[:-1]).all())
+
+    def too_slow(self, goal: float) -> bool:
+        """Whether the later half of the rounds so far says that the budget will not do."""
+        count, now = len(self.least), self.least[-1]
+        if count < max(12, self.budget / 100) or not now > goal > 0:
+            return count > self.budget
+        rate = math.log(self.least[count // 2] / now) / (count / 2)
+        return math.log(now / goal) > rate * (self.budget - count)

@@ -1,0 +1,103 @@
+"""One process against many."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from commonpoint.monitor.style import counted, duration
+from commonpoint.monitor.table import Tabulation
+from commonpoint.problem import Problem
+from commonpoint.result import Result, Status
+from commonpoint.studies.base import SHARED_CHECKPOINT, Study, forbid, timed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scaling(Study):
+    """What `speedup` returns.
+
+    Attributes:
+        serial: The solve in one process. Its `time` is T_s.
+        results: The solve on each number of workers. Its `time` is T_p.
+    """
+
+    serial: Result
+    results: dict[int, Result]
+
+    @property
+    def speedups(self) -> dict[int, float]:
+        """T_s / T_p by the number of workers. A run cut short by the clock or by you has none."""
+        return {
+            workers: self.serial.time / result.time
+            for workers, result in self.results.items()
+            if not {self.serial.status, result.status} & {Status.TIME_LIMIT, Status.INTERRUPTED}
+        }
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw speedup and efficiency against the ideal; save the figure if given a path."""
+        from commonpoint.monitor.plots import plot_speedups
+
+        return plot_speedups(self.speedups, path)
+
+    def _table(self) -> Tabulation:
+        rows = [self._row(0, self.serial), *(self._row(*run) for run in self.results.items())]
+        notes = [
+            "Speedup is T_s / T_p of whole solves, placement included, with one BLAS thread each.",
+            "'In run' is what the solve measured of its own rounds, as the dashboard shows it.",
+        ]
+        if len(self.speedups) < len(self.results):
+            notes.append("A run that was cut short did less work, so it gives no speedup.")
+        elif any(result.rounds != self.serial.rounds for result in self.results.values()):
+            notes.append("The runs took different numbers of rounds, which the speedup includes.")
+        for workers, result in self.results.items():
+            if result.speedup_note:
+                notes.append(f"{counted(workers, 'worker')}: {result.speedup_note}")
+        header = "workers", "rounds", "time", "speedup", "efficiency", "in run", "status"
+        return Tabulation(header, rows, notes)
+
+    def _row(self, workers: int, result: Result) -> tuple[str, ...]:
+        ratio = self.speedups.get(workers)
+        return (
+            str(workers or "none"),
+            f"{result.rounds:,}",
+            duration(result.time),
+            "-" if ratio is None else f"{ratio:.3g}",
+            "-" if ratio is None else f"{ratio / workers:.0%}",
+            "-" if result.speedup is None else f"{result.speedup:.3g}",
+            str(result.status),
+        )
+
+
+def speedup(
+    problem: Problem, x0: Any, workers: int | Iterable[int] = (1, 2), **options: Any
+) -> Scaling:
+    """Time a solve in this process (T_s), then on local clusters of each size (T_p).
+
+    Each worker is a process with one thread, and every run gets one BLAS thread. Starting a
+    cluster is not timed; placing the data on it is. `options` go to every `solve`:
+    `tol=0, max_iter=n` gives all runs the same number of iterations.
+    """
+    from commonpoint.execution.local_cluster import local_client
+
+    forbid(options, "speedup", client="it starts its own", checkpoint=SHARED_CHECKPOINT)
+    sizes = _sizes(workers)
+    latest = serial = timed(problem, x0, options, threads=1)
+    results = {}
+    for size in sizes:
+        if latest.status is Status.INTERRUPTED:
+            break
+        with local_client(size) as client:
+            on_cluster = {"dashboard": False, **options, "client": client}
+            latest = results[size] = timed(problem, x0, on_cluster, threads=1)
+    return Scaling(serial, results)
+
+
+def _sizes(workers: int | Iterable[int]) -> list[int]:
+    sizes = list(workers) if isinstance(workers, Iterable) else [workers]
+    if not sizes or not all(isinstance(size, Integral) and size >= 1 for size in sizes):
+        raise ValueError(f"workers is {workers!r}; give whole numbers of at least 1.")
+    return sorted({int(size) for size in sizes})
