@@ -5,6 +5,7 @@ import os
 import platform
 from importlib import import_module, metadata
 from pathlib import Path
+from time import perf_counter
 
 SECTIONS = {
     "peers": "beside other solvers, to the same error",
@@ -43,8 +44,10 @@ def main() -> None:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES.split())
     print(f"Python {platform.python_version()}, {versions}.")
     for section in args.sections:
+        began = perf_counter()
         print(f"\n## {section}: {known[section]}", flush=True)
         import_module(f"benchmarks.{section}").run(args.plots)
+        print(f"\nThat took {perf_counter() - began:.0f} s.", flush=True)
 
 
 if __name__ == "__main__":

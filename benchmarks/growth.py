@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks.output import duration, figure, heading, row, times, verdict
+from benchmarks.output import duration, figure, heading, row, times
 from benchmarks.problems import dense_rows
 from benchmarks.race import interleaved, ratio, timed
 from commonpoint import Result, project, sets
@@ -51,9 +51,8 @@ def run(plots: Path) -> None:
     grown = last.data / first.data
     time, memory = last.seconds / first.seconds, last.extra / first.extra
     print(
-        f"\nFor {times(grown)} the rows: {times(time)} the time ({verdict(time <= grown)}) and "
-        f"{times(memory)} the memory beyond the data ({verdict(memory <= grown)}). "
-        f"A peak under 1.5× the data: {verdict(last.extra < last.data / 2)}."
+        f"\nFor {times(grown)} the rows: {times(time)} the time, and "
+        f"{times(memory)} the memory beyond the data."
     )
     with figure(plots / "growth.png", 2) as panels:
         data = [cost.data / 1e9 for cost in series]

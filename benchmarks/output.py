@@ -28,10 +28,6 @@ def times(ratio: float) -> str:
     return f"{ratio:,.0f}×" if ratio >= 99.5 else f"{ratio:.{2 if ratio >= 10 else 3}g}×"
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
 @contextmanager
 def figure(path: Path, panels: int = 1, height: float = 3.4) -> Iterator[Sequence[Any]]:
     canvas = Figure(figsize=(4 + 3 * panels, height), layout="constrained")

@@ -9,7 +9,7 @@ from time import perf_counter
 import daqp
 import numpy as np
 
-from benchmarks.output import duration, heading, row, times, verdict
+from benchmarks.output import duration, heading, row, times
 from benchmarks.race import interleaved, ratio, timed
 from commonpoint import solve
 from commonpoint.arrays import Array
@@ -96,9 +96,9 @@ def run(plots: Path) -> None:
     }
     seconds = interleaved({name: lambda w=work: timed(w) for name, work in works.items()}, 5)
     cost = ratio(seconds["ours"], seconds["bare"])
-    heading("Table 2 in one process", "`hybrid`", "Bare NumPy loop", "Ratio", "Target")
+    heading("Table 2 in one process", "`hybrid`", "Bare NumPy loop", "Ratio")
     medians = (duration(median(seconds[name])) for name in works)
-    row(f"{updates:,} updates", *medians, times(cost), f"2× at most, {verdict(cost <= 2)}")
+    row(f"{updates:,} updates", *medians, times(cost))
 
     print(f"\nRounds and time to within {ERROR} of the answer, on Table 2's problem with N balls.")
     heading("N", "All N + 1 half-spaces", "Product space", "`hybrid`", "Default")

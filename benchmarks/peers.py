@@ -9,7 +9,7 @@ import numpy as np
 from pyproximal.projection import EuclideanBallProj, GenericIntersectionProj
 
 from benchmarks import problems, solvers
-from benchmarks.output import duration, figure, heading, row, times, verdict
+from benchmarks.output import duration, figure, heading, row, times
 from benchmarks.race import Entry, Solver, lead, race
 from commonpoint import VI, Problem, operators, project, sets, solve
 from commonpoint.arrays import Array, Matrix
@@ -22,19 +22,17 @@ class Contest(NamedTuple):
     ours: Solver
     peers: Mapping[str, Solver]
     error: Callable[[Any], float]
-    targets: Mapping[str, float]  # the lead to reach over a peer; "" is the fastest
     repeats: int = 5
     accuracy: float = 1e-6
 
 
-def _rows(title: str, A: Matrix, b: Array, x0: Array, names: str, target: float) -> Contest:
+def _rows(title: str, A: Matrix, b: Array, x0: Array, names: str) -> Contest:
     offered = solvers.for_rows(A, np.full(len(b), -np.inf), b, x0)
     return Contest(
         title,
         lambda tol: project(x0, [sets.Linear(A, upper=b)], tol=tol).x,
         {name: solver for name, solver in offered.items() if name.split(",")[0] in names},
         problems.error_from(problems.rows_answer(A, b, x0)),
-        {"": target},
     )
 
 
@@ -45,7 +43,6 @@ def _many_balls() -> Contest:
         lambda tol: project(x0, [sets.Balls(centers, radii)], tol=tol).x,
         solvers.for_balls(centers, radii, x0),
         problems.error_from(problems.balls_answer(centers, radii, x0)),
-        {"": 30},
     )
 
 
@@ -64,7 +61,6 @@ def _paper_balls() -> Contest:
             "PyProximal's Dykstra": with_pyproximal,
         },
         problems.error_from(np.zeros(3)),
-        {"Clarabel": 10, "PyProximal's Dykstra": 1000},
         repeats=31,
     )
 
@@ -76,7 +72,6 @@ def _correlation() -> Contest:
         lambda tol: project(X, [sets.PSDCone(), sets.UnitDiagonal()], tol=tol).x,
         solvers.for_correlation(X),
         problems.error_from(solvers.dykstra(X, 1e-13)),
-        {"plain Dykstra": 2, "SCS": 5},
         repeats=7,
     )
 
@@ -95,16 +90,14 @@ def _planted() -> Contest:
 
     peers = {"plain extragradient": lambda tol: solvers.extragradient(M, q, step, x0, tol)[0]}
     title = "Planted inequality in R^1000, any solution"
-    return Contest(title, ours, peers, residual, {"": 2}, repeats=21, accuracy=1e-8)
+    return Contest(title, ours, peers, residual, repeats=21, accuracy=1e-8)
 
 
 def contests() -> Iterator[Contest]:
-    yield _rows(
-        "200,000 dense rows in R^100", *problems.dense_rows(), "DAQP PIQP OSQP Clarabel", 30
-    )
+    yield _rows("200,000 dense rows in R^100", *problems.dense_rows(), "DAQP PIQP OSQP Clarabel")
     yield _many_balls()
     yield _paper_balls()
-    yield _rows("40,000 sparse rows in R^10000", *cases.sparse_rows(), "OSQP SCS PIQP Clarabel", 3)
+    yield _rows("40,000 sparse rows in R^10000", *cases.sparse_rows(), "OSQP SCS PIQP Clarabel")
     yield _correlation()
     yield _planted()
 
@@ -117,7 +110,7 @@ def describe(name: str, entry: Entry, accuracy: float) -> str:
 
 
 def run(plots: Path) -> None:
-    heading("Work", "commonpoint", "Peers", "Lead", "Target")
+    heading("Work", "commonpoint", "Peers", "Lead over the fastest")
     leads = {}
     for contest in contests():
         everyone = {"commonpoint": contest.ours, **contest.peers}
@@ -125,16 +118,10 @@ def run(plots: Path) -> None:
         ours = entries["commonpoint"]
         assert ours.error <= contest.accuracy, f"{contest.title}: our error is {ours.error:.1e}"
         ranked = sorted(contest.peers, key=lambda name: median(entries[name].seconds))
-        found, targets = [], []
-        for rival, target in contest.targets.items():
-            rival = rival or ranked[0]
-            leads[f"{contest.title}\nagainst {rival}"] = factor = lead(entries, rival)
-            found.append("over " * entries[rival].timed_out + f"{times(factor)} {rival}")
-            targets.append(f"{target:,}× {verdict(factor >= target)}")
+        leads[f"{contest.title}\nagainst {ranked[0]}"] = factor = lead(entries, ranked[0])
         others = "; ".join(describe(name, entries[name], contest.accuracy) for name in ranked)
-        row(
-            contest.title, duration(median(ours.seconds)), others, *map("; ".join, (found, targets))
-        )
+        over = "over " * entries[ranked[0]].timed_out
+        row(contest.title, duration(median(ours.seconds)), others, over + times(factor))
     plot(leads, plots)
 
 

@@ -1,7 +1,7 @@
 """A run is saved and taken up again; a file that is not its own is left alone.
 
-`tests/data/checkpoint-v1-*.npz` stand for files that users already have, so a change that
-breaks them needs a new format version. Running this module as a script makes them again.
+`tests/data/checkpoint-v1-*.npz` were written by the first release, and stand for files that users
+have. They are never made again: a change that breaks them needs a new version and a migration.
 """
 
 import errno
@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -112,11 +113,12 @@ def test_the_work_is_kept_whatever_ends_the_run(path, error):
         if state.nit == 4:
             raise error
 
-    try:
-        status = solve(lens(), START, callback=fail, checkpoint=path, **PAPER).status
-    except ZeroDivisionError:
-        status = "interrupted"
-    assert status == "interrupted"
+    run = partial(solve, lens(), START, callback=fail, checkpoint=path, **PAPER)
+    if error is KeyboardInterrupt:
+        assert run().status == "interrupted"
+    else:
+        with pytest.raises(error):
+            run()
     assert solve(lens(), START, max_iter=0, checkpoint=path, **PAPER).nit == 4
 
 
@@ -264,12 +266,7 @@ def test_a_function_need_not_be_defined_where_the_run_never_goes(path):
         project(START, [sets.Custom(lambda x: 1 / 0)], checkpoint=path.with_name("other.npz"))
 
 
-def begin(method, path):
-    problem, x0, _ = mixed()
-    return solve(problem, x0, method=method, max_iter=6, checkpoint=path)
-
-
-@pytest.mark.parametrize("method", ["hybrid", "cuts"])
+@pytest.mark.parametrize("method", ["hybrid", "cuts", "path", "auto"])
 def test_a_file_of_version_1_still_resumes(path, method):
     shutil.copy(DATA / f"checkpoint-v1-{method}.npz", path)
     problem, x0, answer = mixed()
@@ -291,9 +288,3 @@ def test_a_file_of_version_1_with_a_cone_and_many_boxes_still_resumes(path):
     assert project(X, [sets.PSDCone(), *boxes], max_iter=4, **options).history["nit"][-1] == 4
     result = project(X, [sets.PSDCone(), *boxes], **options)
     assert_allclose(result.x, project(X, [sets.PSDCone(), sets.UnitDiagonal()]).x, atol=1e-6)
-
-
-if __name__ == "__main__":
-    for name in ("hybrid", "cuts"):
-        (DATA / f"checkpoint-v1-{name}.npz").unlink(missing_ok=True)
-        begin(name, DATA / f"checkpoint-v1-{name}.npz")

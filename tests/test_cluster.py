@@ -293,8 +293,8 @@ def test_a_faulty_member_is_named_and_nothing_is_left(client, fault):
     problem = Problem(lens().sets, maps=[FixedPoint(lambda x: x), member])
     with pytest.raises(MemberError, match=rf"^maps\[1\].*{complaint}") as caught:
         solve(problem, START, client=client, **QUIET)
-    assert_clean(client)  # although the traceback still holds the run's frames
-    assert caught.tb is not None
+    assert any("executor" in entry.locals for entry in caught.traceback)  # so it is still alive
+    assert_clean(client)
 
 
 def test_an_error_brings_its_traceback_from_the_worker(client):

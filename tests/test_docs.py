@@ -75,11 +75,15 @@ def test_blocks_and_links_are_recognised():
 
 @pytest.mark.parametrize("page", [page for page in PAGES if program(read(page))], ids=name_of)
 def test_the_code_runs(page, tmp_path):
+    run_blocks(read(page), page.name, tmp_path, as_script=page == README)
+
+
+def run_blocks(text, name, tmp_path, as_script):
     script = tmp_path / "page.py"
-    script.write_text(program(read(page)), encoding="utf-8")
+    script.write_text(program(text), encoding="utf-8")
     # Each worker imports a script anew. The README's code is pasted into scripts, so it must
     # survive that. Other pages come by standard input, which leaves workers no file to import.
-    command = [script] if page == README else ["-c", "import sys; exec(sys.stdin.buffer.read())"]
+    command = [script] if as_script else ["-c", "import sys; exec(sys.stdin.buffer.read())"]
     with script.open("rb") as source:
         done = subprocess.run(
             [sys.executable, *command],
@@ -90,7 +94,7 @@ def test_the_code_runs(page, tmp_path):
             encoding="utf-8",
             timeout=240,
         )
-    assert done.returncode == 0, f"The line numbers are those of {page.name}.\n{done.stderr}"
+    assert done.returncode == 0, f"The line numbers are those of {name}.\n{done.stderr}"
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=name_of)

@@ -218,7 +218,9 @@ def test_matrix_market_of_unsigned_integers():
 
 
 def test_published_mat_files(data):
-    for path in (data / "maros-meszaros").glob("*.mat"):
+    paths = list((data / "maros-meszaros").glob("*.mat"))
+    assert paths
+    for path in paths:
         expected = sio.loadmat(path)
         assert (load_array(f"{path}:A").values != expected["A"]).nnz == 0
         assert np.array_equal(dense(f"{path}:u"), expected["u"])

@@ -54,7 +54,16 @@ SAMPLES = {
     "a.mtx": saved(lambda file: sio.mmwrite(file, A)),
     "sparse.mtx": saved(lambda file: sio.mmwrite(file, sparse.coo_array(A + A.T))),
 }
+HELD = {  # where it is not A
+    "labels.csv": [[1.5, 2], [np.inf, 1200.5]],
+    "words.txt": [[1.5, 2], [3, 4]],
+    "sparse.mtx": A + A.T,
+}
 CHECKSUMMED = ("a.csv.gz", "a.npz", "sparse.npz", "packed.mat")
+
+
+def dense(values):
+    return values.toarray() if sparse.issparse(values) else values
 
 
 def damage(content, rng):
@@ -81,12 +90,14 @@ def damage(content, rng):
 
 
 def outcomes(reference, content, read, trials):
-    """What `read` returns for those damaged copies that it accepts."""
+    """What `read` returns for the sound file, and for those damaged copies that it accepts."""
     name, rng = reference.partition(":")[0], random.Random(reference)
+    Path(name).write_bytes(content)
+    found = [read(reference)]
     for _ in range(trials):
         Path(name).write_bytes(damaged := damage(content, rng))
         try:
-            yield read(reference)
+            found.append(read(reference))
         except ValueError as error:
             message = str(error)
         else:
@@ -94,6 +105,8 @@ def outcomes(reference, content, read, trials):
         assert message.startswith(name), (message, damaged)
         assert len(message) < 500, message
         assert message.replace("\n", "").isprintable(), message
+    assert len(found) <= trials, "no damage was noticed"
+    return found
 
 
 @pytest.fixture(autouse=True)
@@ -106,12 +119,14 @@ def test_damaged_arrays(reference):
     def read(reference):
         return load_array(reference, limit=Limit(10**6)).values
 
-    for values in outcomes(reference, SAMPLES[reference], read, TRIALS):
+    sound, *accepted = outcomes(reference, SAMPLES[reference], read, TRIALS)
+    assert np.array_equal(dense(sound), HELD.get(reference, A))
+    for values in sound, *accepted:
         assert values.dtype == np.float64
         if sparse.issparse(values):
             values.check_format(full_check=True)
         if reference in CHECKSUMMED:
-            assert np.array_equal(values.toarray() if sparse.issparse(values) else values, A)
+            assert np.array_equal(dense(values), A)
 
 
 @pytest.mark.parametrize(
@@ -120,8 +135,11 @@ def test_damaged_arrays(reference):
     ids=["toml", "mps"],
 )
 def test_damaged_problems(name, content, trials):
-    for _, x0 in outcomes(name, content, read_problem, trials):
-        assert np.isfinite(x0).all()
+    (problem, x0), *accepted = outcomes(name, content, read_problem, trials)
+    assert problem.sets
+    assert x0.tolist() == ([2, 1] if name == "p.toml" else [0] * x0.size)
+    assert accepted  # damage to a digit or to white space leaves a valid file
+    assert all(np.isfinite(start).all() for _, start in accepted)
 
 
 def test_a_spoilt_cell_never_costs_a_row_or_a_column():

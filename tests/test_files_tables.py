@@ -243,9 +243,11 @@ def test_a_multiindex_on_either_axis(read, names, second):
     index = pd.MultiIndex.from_product([["a", "b"], second], names=names)
     joined = [f"{first} / {other}" for first, other in index]
     frame = pd.DataFrame(np.arange(8).reshape(4, 2) / 4, index, ["p", "q"])
-    if names is None or second == ["x", "y"]:  # or else nothing tells the years from data
-        table = read(frame.to_csv())
+    table = read(frame.to_csv())
+    if names is None or second == ["x", "y"]:
         assert (table.values.tolist(), list(table.rows)) == (frame.to_numpy().tolist(), joined)
+    else:  # nothing tells the years from data
+        assert table.values.tolist() == frame.reset_index(1).to_numpy().tolist()
     if names is None:
         table = read(frame.T.to_csv())
         assert (table.values.T.tolist(), list(table.columns)) == (frame.to_numpy().tolist(), joined)

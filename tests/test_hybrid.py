@@ -41,7 +41,9 @@ def test_each_update_is_the_papers_six_steps(asymptotic):
     problem = Problem([ball], [VI(operators.Affine(M, Q), box)], [FixedPoint(S, k=k) for S in maps])
     method = Hybrid(lambda n: 1 / (n + 1), 0.25, step, omega)
     x0 = 3 * rng.normal(size=3)
-    for n, (x, following) in enumerate(pairwise(iterates(problem, x0, method, 25)), 1):
+    points = iterates(problem, x0, method, 25)
+    assert len(points) == 26
+    for n, (x, following) in enumerate(pairwise(points), 1):
         zs = []
         for A, K in pairs:
             y = K.project(x - step * A(x))

@@ -103,7 +103,8 @@ def test_a_start_that_is_nearly_feasible_may_still_be_far_from_the_answer():
 
 def test_a_slow_contraction_is_not_fixed_at_the_start():
     result = solve(Problem(maps=[FixedPoint(lambda x: (1 - 1e-9) * x)]), [1, 2])
-    assert not result.success or np.linalg.norm(result.x) < 1e-4
+    assert result.success
+    assert np.linalg.norm(result.x) < 1e-4
 
 
 def test_balls_that_only_touch():

@@ -29,7 +29,9 @@ def test_netlib(data, name, distance):
 
 
 def test_every_netlib_polyhedron_with_a_reference(data):
-    for name, distance in equilibria.references(data, "distance").items():
+    distances = equilibria.references(data, "distance")
+    assert distances
+    for name, distance in distances.items():
         A, lower, upper = cases.mps_rows(data / "netlib" / f"{name}.mps.gz")
         result = project(np.ones(A.shape[1]), sets.Linear(A, lower, upper))
         assert result.success, name
