@@ -283,7 +283,8 @@ def test_a_file_of_version_1_still_resumes(path, method):
 def test_a_file_of_version_1_with_a_cone_and_many_boxes_still_resumes(path):
     shutil.copy(DATA / "checkpoint-v1-boxes-dual.npz", path)
     X = np.array([[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]])
-    boxes = [sets.Box(np.eye(3) * 2 - 1, 1), sets.Box(-0.3), sets.Box(upper=2)]
+    boxes = [sets.Box(np.eye(3) * 2 - 1, 1), sets.Box(-0.3)]
+    boxes += [sets.Box(upper=2 + i) for i in range(20)]
     options = {"method": "dual", "checkpoint": path}
     assert project(X, [sets.PSDCone(), *boxes], max_iter=4, **options).history["nit"][-1] == 4
     result = project(X, [sets.PSDCone(), *boxes], **options)

@@ -64,9 +64,8 @@ def test_the_frame_the_stop_button_and_names_with_dollars(browser, lab, screensh
     with browser.new_page(viewport={"width": 1440, "height": 900}) as page:
         page.goto(lab)
         cells = page.locator(".jp-Notebook .jp-CodeCell")
-        expect(page.locator(".jp-Notebook-ExecutionIndicator")).to_have_attribute(
-            "data-status", "idle"
-        )
+        # A cell that is run before the kernel has connected opens a dialog.
+        expect(page.locator("#jp-main-statusbar")).to_contain_text("(ipykernel) | Idle")
 
         def run(index):
             cells.nth(index).locator(".jp-InputPrompt").click()

@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -19,13 +20,18 @@ from numpy.testing import assert_allclose
 
 from commonpoint import Problem, project, sets, solve
 from commonpoint.execution import tuning
+from commonpoint.execution.local_cluster import SETTINGS
 
 COUNTED = {"method": "hybrid", "tol": 0, "max_iter": 6, **QUIET}
 
 
 @pytest.fixture(scope="module")
 def client():
+    # The other tests' `local_client` may be open, and its settings are in force for as long.
+    defaults = dask.config.merge(*dask.config.defaults)
+    plain = {key: dask.config.get(key, config=defaults) for key in SETTINGS}
     with (
+        dask.config.set(plain),
         LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -10,7 +10,7 @@ from commonpoint.errors import Blame
 from commonpoint.problem import Problem
 from commonpoint.sets import Box
 
-FEWEST_BOXES = 3
+FEWEST_BOXES = 10  # fewer cost too little to matter, and merging them saves no rounds
 
 
 class MergedBox(Box):
