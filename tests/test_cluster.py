@@ -297,6 +297,14 @@ def test_a_faulty_member_is_named_and_nothing_is_left(client, fault):
     assert_clean(client)
 
 
+def test_a_scipy_function_that_a_notebook_imported_by_name_travels(client, monkeypatch):
+    from scipy.special import expit
+
+    monkeypatch.setattr(sys.modules["__mp_main__"], "expit", expit, raising=False)
+    result = solve(Problem(vis=[VI(lambda x: expit(x) - 0.75)]), [0], client=client, **QUIET)
+    assert_allclose(result.x, np.log(3), atol=1e-6)
+
+
 def test_an_error_brings_its_traceback_from_the_worker(client):
     with pytest.raises(MemberError) as caught:
         solve(Problem(vis=[VI(raise_awkward)]), START, client=client, **QUIET)

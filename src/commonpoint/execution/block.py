@@ -1,7 +1,10 @@
 """What runs on a worker: building a block, and answering a query from blocks."""
 
 import copy
+import io
 import pickle
+import pkgutil
+import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -22,6 +25,17 @@ from commonpoint.members.pieces import Piece, prepare
 from commonpoint.space import Space
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        """SciPy's ufuncs name no module, and pickle would take the user's script for theirs."""
+        if isinstance(value, np.ufunc):
+            for name, module in list(sys.modules.items()):
+                holds = getattr(module, "__dict__", {}).get(value.__name__) is value
+                if holds and name not in ("__main__", "__mp_main__"):
+                    return pkgutil.resolve_name, (f"{name}:{value.__name__}",)
+        return super().reducer_override(value)
+
+
 class Parcel:
     """Pieces on their way to a worker, less their Dask arrays.
 
@@ -37,12 +51,12 @@ class Parcel:
         bare = replace(piece, arrays=tuple(map(_for_travel, piece.arrays)))
         buffers: list[pickle.PickleBuffer] = []
         try:
-            header = cloudpickle.dumps(bare, protocol=5, buffer_callback=buffers.append)
+            _Pickler(header := io.BytesIO(), 5, buffers.append).dump(bare)
         except Exception as error:
             raise MemberError(
                 f"{piece.name}: it cannot be sent to a worker ({error}); build it there with Lazy."
             ) from error
-        return piece.name, header, [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+        return piece.name, header.getvalue(), [np.frombuffer(b.raw(), np.uint8) for b in buffers]
 
     def unpack(self, computed: Iterator[Matrix]) -> Iterator[Piece]:
         for name, header, buffers in self.packed:
