@@ -1,6 +1,6 @@
 """What a run learns of its problem's precision and size.
 
-Each function adjusts the task's standard and returns True if it has learnt something, in which
+Each function adjusts the task's criteria and returns True if it has learnt something, in which
 case the method should begin again.
 """
 

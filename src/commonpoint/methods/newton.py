@@ -42,16 +42,12 @@ class Newton(Method):
 
         for _ in range(MOST_PASSES):
             ends = yield from solver.solve(cards, guess, whole)
-            known = {
-                c: e
-                for c, e in ends.items()
-                if isinstance(e, Solved) and (e.solutions or not whole)
-            }
+            solved = {card: end for card, end in ends.items() if isinstance(end, Solved)}
+            known = {card: end for card, end in solved.items() if end.solutions or not whole}
             if len(known) < len(cards) and self.strict:
                 return (yield from _give_up(task, ends))
-            if point := next(
-                (e for e in known.values() if not e.solutions or e.solutions.single), None
-            ):
+            points = (end for end in known.values() if not end.solutions or end.solutions.single)
+            if point := next(points, None):
                 # For other members this is a point like any other, and must be examined.
                 evidence = Evidence(0.0, noise=task.space.inward(point.error), exact=alone)
                 yield _found(task, task.space.inward(point.x), evidence)
