@@ -32,7 +32,7 @@ test-oldest: $(OLDEST)/pins.txt
 
 $(OLDEST)/pins.txt: pyproject.toml
 	mkdir -p $(@D)
-	grep -v '^requires' $< | grep -oE '[a-z][a-z0-9-]*>=[0-9.]+' | sed 's/>=/==/' > $@
+	grep -v '^requires' $< | grep -oE '[a-z][a-z0-9-]*>=[0-9.post]+' | sed 's/>=/==/' > $@
 
 # pip comes last, so an environment that was left half made is made again.
 $(BIN)/pip:

@@ -53,7 +53,7 @@ def test_every_method_takes_a_preimage_on_workers(client, method):
 
 
 def test_a_large_linear_operator_is_only_applied(monkeypatch):
-    monkeypatch.setattr(preimage, "SMALL", 0)
+    monkeypatch.setattr(preimage, "MOST_WRITTEN_OUT", 0)
     A, Q, x0, answer = split_feasibility(1, "box")
 
     def solved(transpose):

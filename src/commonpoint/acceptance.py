@@ -58,6 +58,10 @@ BEND = 0.05
 NORMAL_PESSIMISM = 10
 # The root of the residual bounds the error of `cuts`, and is seldom less than this many times it.
 ROOT_PESSIMISM = 4
+# Secants show only some directions, so the conditioning that they show errs low.
+UNSEEN_CONDITIONING = 2
+# A row that NNLS leaves violated by this share of the move shows that it has failed.
+FAILED_PROJECTION = 1e-3
 
 # The end of Tikhonov's path, in multiples of the error aimed at.
 

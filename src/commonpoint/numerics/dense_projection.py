@@ -5,6 +5,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
+from commonpoint.acceptance import FAILED_PROJECTION
 from commonpoint.arrays import EPS, Array, norm
 from commonpoint.numerics.farkas import Empty
 
@@ -19,12 +20,12 @@ class Nearest(NamedTuple):
 
 def project(
     target: Array, normals: Array, lower: Array, upper: Array, guess: Array, rounding: float
-) -> Nearest | Empty:
+) -> Nearest | Empty | None:
     """The point of {lower ≤ normals·x ≤ upper} nearest to `target`, to within `rounding`.
 
     DAQP is fast and starts from the `guess` at the multipliers, but it factors the Gram matrix
     and cannot tell rows apart at angles under 1e-5. Its answer is checked, and where that fails
-    the slower NNLS, which uses orthogonal factors, decides.
+    the slower NNLS, which uses orthogonal factors, decides. None if that fails too.
     """
     values = normals @ target
     lower, upper = lower - values, upper - values
@@ -37,6 +38,8 @@ def project(
         normals = np.ascontiguousarray(triangle.T)
     scaled = normals, lower / unit, upper / unit, rounding / unit
     found = _active_set(*scaled, guess) or _least_squares(*scaled)
+    if found is None:
+        return None
     if isinstance(found, Empty):
         return Empty(found.weights, found.gap * unit)
     move = found.x if basis is None else basis @ found.x
@@ -73,7 +76,9 @@ def _active_set(
     return Nearest(x, multipliers) if sound else None
 
 
-def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) -> Nearest | Empty:
+def _least_squares(
+    normals: Array, lower: Array, upper: Array, rounding: float
+) -> Nearest | Empty | None:
     """Lawson and Hanson's reduction of the least-distance problem to nonnegative least squares."""
     from scipy.linalg import lstsq
     from scipy.optimize import nnls
@@ -98,6 +103,8 @@ def _least_squares(normals: Array, lower: Array, upper: Array, rounding: float) 
         reach = distance
     active = u > 0
     x = lstsq(G[active], h[active] + rounding / 2, cond=EPS, lapack_driver="gelsy")[0]
+    if (G @ x - h).max() > rounding + FAILED_PROJECTION * norm(x):
+        return None
     return Nearest(x, weights * distance / size)
 
 

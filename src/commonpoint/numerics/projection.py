@@ -56,7 +56,8 @@ def project(
         for A, *ends in blocks[1:]:
             arrays = list(map(np.concatenate, zip(arrays, (dense(A), *ends), strict=True)))
         normals, lower, upper = arrays
-        return dense_projection.project(target, normals, lower, upper, guess, rounding)
+        if found := dense_projection.project(target, normals, lower, upper, guess, rounding):
+            return found
     return by_factors(target, blocks, guess, options)
 
 

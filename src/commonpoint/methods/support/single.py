@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonpoint.acceptance import PATH_DRIFT, Evidence, neglected
+from commonpoint.acceptance import PATH_DRIFT, UNSEEN_CONDITIONING, Evidence, neglected
 from commonpoint.arrays import Array, norm
 from commonpoint.execution.executor import Query
 from commonpoint.members.answers import Pull, Worst
@@ -117,7 +117,8 @@ class SingleInequality:
                     finder.anderson.forget()
             quiet += size <= 30 * found.noise
             error = size * finder.conditioning
-            yield self._iterate(self._out(v), found.worst, error if final else math.inf)
+            claimed = UNSEEN_CONDITIONING * error if final else math.inf
+            yield self._iterate(self._out(v), found.worst, claimed)
             if not final and self._is_done(v, size, tikhonov):
                 self.x, self.error, self.left = self._out(v), error, np.abs(found.vector)
                 return True

@@ -17,7 +17,7 @@ from commonpoint.monitor.live import mount
 from commonpoint.monitor.live.feed import Feed
 
 _REPLY_TIMEOUT = 2.0  # seconds that a solve waits for the link, before it leaves that to its feed
-_LONG_PATIENCE = 60.0
+_LINK_TIMEOUT = 60.0
 
 logger = logging.getLogger(__name__)
 
@@ -48,17 +48,17 @@ def dashboard(client: Client) -> Dashboard:
     if client.asynchronous or client.status != "running":
         raise ValueError("client must be running, and not asynchronous.")
     try:
-        return Dashboard(_site(client).settle(client, _LONG_PATIENCE))
+        return Dashboard(_venue(client).settle(client, _LINK_TIMEOUT))
     except TimeoutError:
         raise TimeoutError("The scheduler is not answering; try again.") from None
 
 
 def open_feed(title: str, client: Client) -> Feed:
     """A listener that shows one run on the client's dashboard."""
-    site = _site(client)
+    venue = _venue(client)
     with suppress(TimeoutError):
-        site.announce(client, _REPLY_TIMEOUT)
-    return Feed(title, client.id, partial(site.post, client))
+        venue.announce(client, _REPLY_TIMEOUT)
+    return Feed(title, client.id, partial(venue.post, client))
 
 
 class _Venue:
@@ -110,12 +110,12 @@ class _Venue:
         return server.link
 
 
-_sites: WeakKeyDictionary[Client, _Venue] = WeakKeyDictionary()
+_venues: WeakKeyDictionary[Client, _Venue] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
-def _site(client: Client) -> _Venue:
+def _venue(client: Client) -> _Venue:
     with _lock:
-        if client not in _sites:
-            _sites[client] = _Venue(client)
-        return _sites[client]
+        if client not in _venues:
+            _venues[client] = _Venue(client)
+        return _venues[client]
