@@ -44,8 +44,14 @@ def test_the_derivative_of_the_positive_part_agrees_with_differences(side, shift
     assert_allclose(found, (ahead - behind)[i, j] / 2e-6, atol=1e-6)
 
 
+@pytest.fixture(params=["fetched", "left with the members"])
+def submatrix(request, monkeypatch):
+    if request.param != "fetched":
+        monkeypatch.setattr("commonpoint.methods.dual.rows.FETCHED", -1)
+
+
 @pytest.mark.parametrize("seed", range(6))
-def test_rows_in_a_box_agree_with_clarabel(seed):
+def test_rows_in_a_box_agree_with_clarabel(submatrix, seed):
     A, lower, upper, x0, w = polyhedron(seed)
     x, unit = cp.Variable(60), 1 / (abs(A).sum(axis=1) + 1e-9)
     rows, ends = cp.multiply(unit, A @ x), np.clip([unit * lower, unit * upper], -9, 9)
@@ -93,7 +99,7 @@ def test_margins_that_disagree_are_handed_on_and_proved_infeasible(monkeypatch):
     assert result.nit < 100
 
 
-def test_it_splits_rows_among_workers_and_resumes(client, tmp_path):
+def test_it_splits_rows_among_workers_and_resumes(submatrix, client, tmp_path):
     A, lower, upper, x0, _ = polyhedron(0)
     members = [sets.Linear(A, lower, upper), sets.Box(-1, 1)]
     options = {"method": Semismooth(), "tol": 0, **QUIET}
@@ -102,3 +108,12 @@ def test_it_splits_rows_among_workers_and_resumes(client, tmp_path):
     project(x0, members, max_iter=1, **options)
     resumed = project(x0, members, max_iter=3, client=client, **options)
     assert_allclose(resumed.x, whole.x, atol=1e-10)
+
+
+def test_conjugate_gradients_on_a_small_submatrix_take_no_rounds(client):
+    A, lower, upper, x0, _ = polyhedron(0)
+    members = [sets.Linear(A[:25].toarray(), lower[:25], upper[:25]), sets.Box(-1, 1)]
+    members += [sets.Linear(A[25:], lower[25:], upper[25:])]
+    result = project(x0, members, method=Semismooth(), client=client, **QUIET)
+    assert result.rounds <= 7 * result.nit + 10
+    assert_allclose(result.x, project(x0, members, method="cuts").x, atol=1e-6)

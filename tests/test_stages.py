@@ -111,6 +111,7 @@ def test_newton_on_the_dual_spares_a_long_chain_of_rows_its_factors(monkeypatch)
 
 def test_gradient_steps_spare_an_easy_problem_the_submatrices_of_newton(monkeypatch):
     monkeypatch.setattr(plans, "QUICK", 0)
+    monkeypatch.setattr("commonpoint.methods.dual.rows.FETCHED", 0)  # so that products are rounds
     start = np.random.default_rng(0).normal(size=5000)
     steps = sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(4999, 5000))
     result = project(start, sets.Linear(steps, -1, 1), tol=1e-4)

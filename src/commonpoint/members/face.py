@@ -1,8 +1,9 @@
 """Some rows and columns of a matrix of unit rows, for many products with them."""
 
 import numpy as np
+from scipy import sparse
 
-from commonpoint.base.arrays import Array, Mask, Matrix, row_squares
+from commonpoint.base.arrays import Array, Mask, Matrix, is_sparse, row_squares
 
 # Times the share of the columns that are kept, this is added to each row's squared length. A row
 # that has lost all its entries then still takes a step of finite length.
@@ -32,6 +33,15 @@ class Face:
         self.root = None if root is None else root[across]
         squares = row_squares(A, None if self.root is None else self.root**-2)
         self.diagonal = self.scale**2 * squares + LEAST_SQUARE * (A.shape[1] + 1) / len(across)
+
+    def matrix(self) -> Matrix:
+        """G itself, as a copy."""
+        A = self.A
+        if not is_sparse(A):
+            return A * self.scale[:, None] / (1.0 if self.root is None else self.root)
+        data = A.data * np.repeat(self.scale, np.diff(A.indptr))
+        data = data if self.root is None else data / self.root[A.indices]
+        return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
 
     def times(self, v: Array) -> Array:
         return self.scale * (self.A @ (v if self.root is None else v / self.root))

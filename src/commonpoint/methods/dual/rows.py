@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from commonpoint.base.arrays import Array, Mask
-from commonpoint.execution.executor import Query
+from commonpoint.base.arrays import Array, Mask, Matrix, stack_rows
+from commonpoint.execution.executor import ByPart, Query
 from commonpoint.members.answers import NOBODY, Products, Ref
 from commonpoint.members.card import Card
 from commonpoint.members.face import packed
 from commonpoint.members.rows import Rows
 from commonpoint.members.single import Projected
 from commonpoint.methods.dual.multipliers import DualVector
+
+# A submatrix with no more entries is fetched. Products with it then take less time than a round
+# with no work in it, and sending it costs only a few rounds.
+FETCHED = 300_000
 
 
 class AllRows:
@@ -41,7 +45,7 @@ class AllRows:
 
 
 class Submatrix:
-    """G, the `active` rows of B in the `free` columns. Its parts stay with their members."""
+    """G, the `active` rows of B in the `free` columns. If large, it stays with the members."""
 
     def __init__(self, rows: AllRows, active: Mask, free: Mask) -> None:
         self.rows, self.columns = rows, packed(free)
@@ -51,18 +55,41 @@ class Submatrix:
             stop = start + int(np.count_nonzero(active[where]))
             self.parts.append((key, packed(active[where]), slice(start, stop)))
             start = stop
+        self.uses = 0  # calls that multiply by it
         # Nearly the diagonal of GGᵀ, but never 0.
-        self.diagonal = self._ask(_Diagonal(rows.skipped, self.columns), active)[0]
+        self.diagonal, [entries] = self._ask(_Describe(rows.skipped, self.columns), active)
+        self.fetched: tuple[Matrix, Matrix] | None = None  # G and Gᵀ
+        if entries <= FETCHED:
+            own = {key: bits for key, bits, _ in self.parts}
+            found = rows.dual.task.executor.round(_Fetch(self.columns), own)
+            G = stack_rows([found[key] for key in own], int(np.count_nonzero(free)))
+            self.fetched = G, G.T
 
     def transposed(self, amounts: Array) -> Array:
+        self.uses += 1
+        if self.fetched:
+            return self.fetched[1] @ amounts
         return self._ask(_FaceCombination(self.rows.skipped, self.columns), amounts)[1]
 
     def there_and_back(self, v: Array, kept: Mask) -> tuple[Array, Array]:
         """u = Gv, and Gᵀ(u / diagonal) over the `kept` rows."""
+        self.uses += 1
+        if self.fetched:
+            image = self.fetched[0] @ v
+            return image, self.fetched[1] @ (kept * image / self.diagonal)
         return self._ask(_ThereAndBack(self.rows.skipped, self.columns, v), kept)
 
     def _ask(self, query: "_OfRows", by_row: Array | Mask) -> tuple[Array, Array]:
         return self.rows.ask(query, {key: (bits, by_row[at]) for key, bits, at in self.parts})
+
+
+@dataclass
+class _Fetch(ByPart[Matrix]):
+    columns: bytes
+    steady = False
+
+    def ask(self, part: Rows | Projected, own: bytes | None) -> dict[int, Matrix]:
+        return {} if own is None else {part.key: part.as_rows.face(own, self.columns).matrix()}
 
 
 @dataclass
@@ -110,11 +137,14 @@ class _OfFace(_OfRows):
     columns: bytes
 
 
-class _Diagonal(_OfFace):
+class _Describe(_OfFace):
+    """The diagonal, and the number of entries."""
+
     steady = False
 
-    def of(self, rows: Rows, own: tuple[bytes, Any]) -> tuple[Array, None]:
-        return rows.face(own[0], self.columns).diagonal, None
+    def of(self, rows: Rows, own: tuple[bytes, Any]) -> tuple[Array, Array]:
+        face = rows.face(own[0], self.columns)
+        return face.diagonal, np.array([face.A.size])
 
 
 class _FaceCombination(_OfFace):

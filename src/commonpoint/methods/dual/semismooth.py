@@ -156,13 +156,12 @@ class _DualFunction:
     def _direction(
         self, here: _Point, active: Mask, gaps: Array, signs: Array, damping: float, left: float
     ) -> Array:
-        executor = self.task.executor
         derivative: Projector
         if here.derivative is None:  # a box's derivative is 1 on the free entries, and else 0
             free, derivative = here.x == self.task.x0 - here.Aty, np.asarray
         else:
             free, derivative = self.involved, here.derivative(np.flatnonzero(self.involved))
-        before, G = executor.rounds, Submatrix(self.rows, active, free)
+        G = Submatrix(self.rows, active, free)
         step = Direction(G, derivative, damping, here.y[active], signs).solve(gaps, left)
-        self.spent += (executor.rounds - before) * max(active.mean() * free.mean(), LEAST_COST)
+        self.spent += (1 + G.uses) * max(active.mean() * free.mean(), LEAST_COST)
         return step
