@@ -96,3 +96,13 @@ def test_a_solution_set_with_a_cone_can_conflict_with_a_set():
     disc = VI(operators.Affine(np.diag([1.0, 0, 0])), sets.Ball(0, 1))  # x[0] = 0 in the ball
     result = solve(Problem([sets.Halfspace([0, -1, -1], -2)], [disc]), [3, 1, 2])
     assert (result.status, result.conflict) == ("infeasible", ("sets[0] (Halfspace)", "vis[0]"))
+
+
+def test_rough_factors_do_not_make_one_of_many_solutions_seem_the_only_one():
+    assert conic.check(5967)[2] == "right"
+
+
+@pytest.mark.parametrize("seed", [5034, 5269, 5488, 5524])
+def test_an_equation_with_uneven_coefficients_does_not_set_the_lengths_inside_cones(seed):
+    _, result, verdict = conic.check(seed)
+    assert (verdict, result.method) == ("right", "newton")

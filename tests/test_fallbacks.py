@@ -116,8 +116,7 @@ def test_the_nearest_of_many_solutions_inside_a_ball(size, origin):
 
 def test_zeros_of_the_operator_outside_a_ball_are_not_taken_for_solutions():
     vi = VI(operators.Affine(np.diag([1.0, 0])), sets.Ball(0, 1))
-    result = solve(Problem(vis=[vi]), [5, 1.5], method=Newton(strict=True))
-    assert not result.success or np.allclose(result.x, [0, 1], atol=1e-5)
+    assert_allclose(by_newton(vi, [5, 1.5]).x, [0, 1], atol=1e-5)
 
 
 def test_a_large_part_does_not_tilt_the_solutions_of_a_small_part():
@@ -138,3 +137,14 @@ def test_the_error_of_newton_is_near_the_true_one():
         result = by_newton(VI(operators.Affine(M, -M @ answer)), answer + U[:, 0] + U[:, 4])
         ratios.append(result.error / np.linalg.norm(result.x - answer))
     assert 0.5 <= np.median(ratios) <= 6
+
+
+@pytest.mark.parametrize("slight", [1e-17, 1e-8, 1e-4])
+@pytest.mark.parametrize("kind", [sets.Hyperplane, sets.Halfspace])
+def test_an_overflow_at_a_point_of_newtons_own_choice_is_no_fault(kind, slight):
+    """The row suggests a huge unit for x[0]. Its multiplier is sinh(1), to first order."""
+    vi = VI(lambda x: np.sinh(x - 1), kind([slight, 1, 1], 0))
+    with np.errstate(over="ignore"):
+        result = solve(Problem(vis=[vi]), [0.3, 0.2, 0.1])
+    assert result.success
+    assert_allclose(result.x, [1 - slight * np.sinh(1), -slight / 2, -slight / 2], atol=1e-6)

@@ -34,21 +34,24 @@ def without_far_sides(K: Polyhedron, near: Array) -> Polyhedron:
     return K.nearby(K.clip(near), 0.0 if K.clip(near).any() else 1.0, FAR_SIDE)
 
 
-def centre(K: Polyhedron, near: Array, relaxed: Polyhedron) -> Inside | None:
+def centre(
+    K: Polyhedron, near: Array, relaxed: Polyhedron, outline: Polyhedron | None = None
+) -> Inside | None:
     """A point well inside K, placed as if K had only the sides of `relaxed`.
 
-    None if no such point was found, as when K is empty.
+    None if no such point was found, as when K is empty. An `outline` has K's constraints and then
+    the rows of some cones, which count when the entries' lengths are fitted.
     """
     near = K.clip(near)
-    if (found := _centre(relaxed, near)) is None or relaxed is K:
+    if (found := _centre(relaxed, near, outline)) is None or relaxed is K:
         return found
     if K.without(relaxed).reach(near, found.point - near) < 2:
-        return _centre(K, near)
+        return _centre(K, near, outline)
     ends = np.where(found.hull.equal, found.hull.lower, [K.lower, K.upper])
     return found._replace(hull=Polyhedron(K.A, *ends))
 
 
-def _centre(K: Polyhedron, near: Array) -> Inside | None:
+def _centre(K: Polyhedron, near: Array, outline: Polyhedron | None) -> Inside | None:
     if not K.m:
         lower, upper = K.lower, K.upper
         with np.errstate(over="ignore"):
@@ -59,8 +62,15 @@ def _centre(K: Polyhedron, near: Array) -> Inside | None:
         lengths = np.minimum(lengths, width / 4)
         return Inside(K, np.minimum(np.maximum(near, lower + lengths), upper - lengths), lengths)
 
-    zeros = np.zeros(K.n)
-    units = units_at(zeros, K, near, zeros, zeros)
+    zeros, own, whole = np.zeros(K.n), len(K.lower), K
+    if outline is not None:
+        lower, upper = (
+            np.append(K.lower, outline.lower[own:]),
+            np.append(K.upper, outline.upper[own:]),
+        )
+        whole = Polyhedron(outline.A, lower, upper)
+    scale, size, n = units_at(zeros, whole, near, zeros, zeros)
+    units = Units(scale[:own], size[:own], n)
     while True:
         with np.errstate(all="ignore"):
             found = _centre_or_narrower(K, near, units)

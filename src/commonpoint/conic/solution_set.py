@@ -69,14 +69,15 @@ def is_unique(problem: AffineVI, found: Solution, size: int) -> bool:
     """Whether the first `size` entries are the same in every solution. False if in doubt.
 
     They are if every constraint that touches has a nonzero multiplier, and the null space of the
-    face's system, found by inverse iteration, has no part in those entries.
+    face's system, found by inverse iteration, has no part in those entries. Each step subtracts a
+    solve with the probe's residual, so that rough factors cannot hide a null vector.
     """
     partition, face = Partition(problem.K, found), found.face
     if (partition.touching & ~partition.held).any():
         return False
     probe = noise(face.matrix.size)
     for _ in range(3):
-        probe = face.unresolved(probe)
+        probe = probe - face.factors(face.matrix @ probe)
     return norm(probe[: np.count_nonzero(face.unknown[:size])]) <= NO_NULL_SPACE
 
 

@@ -72,6 +72,6 @@ class OnCones(Equilibrium):
         return Solved(x[:size], error[:size], solutions, from_data=False)
 
     def _entered(self, start: Array) -> tuple[Operator | None, Region | None]:
-        chart = self._chart(start, without_far_sides(self.polyhedron, start))
+        chart = self._chart(start, without_far_sides(self.polyhedron, start), self.region.outline)
         region = chart and chart.K.n and functions.enter(chart, self.region.cones)
         return (self._operator(chart), region) if region else (None, None)

@@ -162,7 +162,10 @@ class Equilibrium:
             if request.last != self.ticket or request.last < 0:
                 self.work, values = self._solve(request), None
             self.ticket = -1
-            self.report = self._some_steps(values, request.sharing)
+            try:
+                self.report = self._some_steps(values, request.sharing)
+            except NotFinite:  # the point was our choice, and may be far from every solution
+                self.report = Ended("the operator is not finite at a point that it tried")
             self.ticket = request.ticket
         return self.report
 
@@ -298,9 +301,11 @@ class Equilibrium:
     def _as_stated(self, multipliers: Array, hull: Polyhedron) -> tuple[Array, Polyhedron]:
         return multipliers, hull
 
-    def _chart(self, start: Array, relaxed: Polyhedron) -> Chart | None:
+    def _chart(
+        self, start: Array, relaxed: Polyhedron, outline: Polyhedron | None = None
+    ) -> Chart | None:
         K = self.polyhedron
-        if (inside := centre(K, start, relaxed)) is None:
+        if (inside := centre(K, start, relaxed, outline)) is None:
             if prove_empty(K.nearby(start, 0.0), start) is not None:
                 raise EmptyMember("its sets have no common point")
             return None

@@ -78,7 +78,7 @@ class System:
         shift = np.concatenate([np.zeros(self.width), *(each.compliance for each in tangents)])
         signs = np.where(np.arange(len(shift)) < self.width, 1.0, -1.0)
         self.factors = self.matrix.factor(shift + damping, stiffen=True)
-        self.diagonal = signs * (shift + damping)
+        self.compliance, self.diagonal = signs * shift, signs * (shift + damping)
         self.damping = signs * max(damping, self.matrix.floor)
 
     def step(self, force: Array, gap: Array, resolved: bool = False) -> tuple[Array, Array]:
@@ -94,10 +94,14 @@ class System:
         return found[: self.n], found[self.width :] @ self.rows
 
     def determines(self, size: int) -> bool:
-        """Whether the null space, found by inverse iteration, has no part in x[:size]."""
+        """Whether the null space, found by inverse iteration, has no part in x[:size].
+
+        Each step subtracts a solve with the probe's residual. So a null vector stays as it is,
+        even where the factors are too rough to show it.
+        """
         probe = noise(len(self.damping))
         for _ in range(3):
-            probe = self.factors(self.damping * probe)
+            probe = probe - self.factors(self.matrix @ probe + self.compliance * probe)
         return norm(probe[:size]) <= NO_NULL_SPACE
 
 
