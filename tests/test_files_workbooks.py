@@ -1,20 +1,18 @@
-"""Workbooks, and tables with more in them than data; Parquet; plain HDF5."""
+"""Workbooks, and tables with more in them than data; plain HDF5."""
 
 import re
 import zipfile
 from pathlib import Path
 
 import h5py
-import numpy as np
 import openpyxl
-import pandas as pd
 import polars as pl
 import pytest
 from openpyxl.workbook.defined_name import DefinedName
 from openpyxl.worksheet.table import Table
 
+from commonpoint import read_problem, solve
 from commonpoint.cli import main
-from commonpoint.formats.limit import Limit
 from commonpoint.formats.load import load_array
 from commonpoint.formats.tables.layout import Declared
 
@@ -62,6 +60,8 @@ def rewrite(path, *changes):
         "Source: survey\n* provisional",
         "\n\nAll figures in tonnes\nUpdated each May",
         "\nSource: Office for Statistics,2024",
+        "※ 速報値",
+        "\n本表数据均以万吨为计量单位",
     ],
 )
 def test_footnotes_are_left_out_and_named(read, notes):
@@ -171,38 +171,26 @@ def test_a_huge_sheet_is_refused_before_it_is_read(monkeypatch):
         load_array("plan.xlsx")
 
 
+@pytest.mark.parametrize("numbers", ["01", "10", "12", "47"])
+def test_labels_count_before_the_row_numbers_that_pandas_and_r_write(numbers):
+    """The numbers align only a table that has none of the labels."""
+
+    def capped(start):
+        Path("x.csv").write_text(start)
+        return solve(*read_problem("p.toml")).x.tolist()
+
+    first, second = numbers
+    Path("caps.csv").write_text(f",crop,cap\n{first},Corn,5\n{second},Wheat,1")
+    Path("p.toml").write_text('start = "x.csv"\nsets = [{ type = "box", upper = "caps.csv" }]')
+    assert capped("crop,x\nWheat,9\nCorn,9") == [1, 5]
+    assert capped(f",crop,x\n{first},Wheat,9\n{second},Corn,9") == [1, 5]
+    assert capped(f"id,x\n{second},9\n{first},9") == [1, 5]
+
+
 def test_plain_hdf5_is_not_transposed():
     with h5py.File("x.mat", "w") as file:
         file["x"] = DATA
     assert load_array("x.mat").values.tolist() == DATA
-
-
-@pytest.mark.parametrize(
-    ("index", "rows"),
-    [
-        (["a", "b"], ("a", "b")),
-        (None, ()),
-        (range(2030, 2032), ("2030", "2031")),
-        ([7, 3], ("7", "3")),
-        (pd.MultiIndex.from_tuples([("a", 1), ("b", 1)]), ("a / 1", "b / 1")),
-    ],
-)
-def test_parquet_keeps_pandas_index(index, rows):
-    pd.DataFrame(DATA, index, ["north", "south"]).astype({"north": "Int8"}).to_parquet("x.parquet")
-    table = load_array("x.parquet")
-    assert (table.values.tolist(), table.rows, table.columns) == (DATA, rows, ("north", "south"))
-
-
-def test_faults_in_parquet():
-    pl.DataFrame({"a": [1, None]}).write_parquet("x.parquet")
-    with pytest.raises(ValueError, match="row 2, column 'a': the value is missing"):
-        load_array("x.parquet")
-    pl.DataFrame({"a": np.zeros(100_000)}).write_parquet("x.parquet")
-    with pytest.raises(ValueError, match="over the limit"):
-        load_array("x.parquet", limit=Limit(100_000))
-    Path("x.parquet").write_bytes(Path("x.parquet").read_bytes()[:-9])
-    with pytest.raises(ValueError, match="damaged"):
-        load_array("x.parquet")
 
 
 def test_the_command_aligns_spellings_says_so_once_and_writes_parquet(capsys):

@@ -159,7 +159,7 @@ def precision_of(value: Any) -> float:
             return max((_ROUNDOFF.get(kind, EPS) for kind in kinds), default=EPS)
         return max(map(precision_of, value))
     if has_columns(value):
-        return max(map(precision_of, columns_of(value).numbers.values()))
+        return max(map(precision_of, columns_of(value[:0]).numbers.values()))
     if type(value).__module__.startswith(("polars", "pyarrow")):  # a single column
         return precision_of(np.asarray(value))
     # A DataFrame has a dtype for each column, and a column may be named "dtype".

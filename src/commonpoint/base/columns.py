@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from commonpoint.base.row_labels import row_labels
+
 LABEL_HEADINGS = {"name", "label", "id", "index", "unnamed: 0"}  # even above numbers
 
 
@@ -50,11 +52,13 @@ def columns_of(table: Any, index: bool | None = None) -> Columns:
             labels[name] = cells
     if not numbers:
         raise ValueError("none of its columns holds numbers.")
-    return Columns(numbers, _row_labels(list(labels.values()), stored, len(table)), list(labels))
+    return Columns(numbers, _row_labels(labels, stored, len(table)), list(labels))
 
 
 def _cells(column: Any) -> list[Any]:
-    return column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
+    """Some programs store text as bytes."""
+    cells = column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
+    return [cell.decode(errors="replace") if type(cell) is bytes else cell for cell in cells]
 
 
 def _are_numbers(cells: list[Any]) -> bool:
@@ -81,13 +85,14 @@ def _is_numeral(cell: str) -> bool:
     return not cell.isalpha()
 
 
-def _row_labels(labels: list[list[Any]], stored: list[Any], count: int) -> tuple[Any, ...] | None:
-    """pandas stores a range of labels as its ends. Further columns tell repeated labels apart."""
+def _row_labels(
+    labels: dict[str, list[Any]], stored: list[Any], count: int
+) -> tuple[Any, ...] | None:
+    """`stored` describes pandas' index: its columns, or the ends of a range."""
     if stored and isinstance(ends := stored[0], dict):
         counted = range(ends["start"], ends["stop"], ends["step"])
         if len(counted) == count and counted != range(count):
-            return tuple(counted)
-    if not labels:
-        return None
-    enough = len(labels) == 1 or (len(stored) < 2 and len(set(labels[0])) == count)
-    return tuple(labels[0] if enough else zip(*labels, strict=True))
+            labels = {str(ends.get("name") or ""): list(counted), **labels}
+    if len(stored) > 1 and len(labels) > 1:
+        return tuple(zip(*labels.values(), strict=True))
+    return row_labels(list(labels.values()), next(iter(labels))) if labels else None

@@ -3,6 +3,7 @@
 The same labels are aligned, in any order. So are labels that differ only in spelling, with a
 warning, if there is one evident match. Any other overlap or likeness is an error. Labels with
 nothing in common go by position. The default index 0, 1, 2, … counts as none unless it matches.
+Row numbers that came beside the labels count only where the labels have nothing in common.
 """
 
 import sys
@@ -16,6 +17,7 @@ import numpy as np
 
 from commonpoint.base.arrays import Indices
 from commonpoint.base.axes import Axis, is_default, text
+from commonpoint.base.row_labels import Numbered
 from commonpoint.base.spelling import gists, letters, stems
 
 
@@ -36,6 +38,7 @@ class Listed:
 
     def __init__(self, name: str, axis: Axis) -> None:
         self.name, self.axis, self.default = name, axis, is_default(axis)
+        self.numbers = list(axis.numbers) if isinstance(axis, Numbered) else None
 
     @cached_property
     def texts(self) -> list[str]:
@@ -79,6 +82,10 @@ def matched(own: Listed, wanted: Listed) -> Indices | None:
         raise ValueError(_difference(own, wanted))
     if not (own.default or wanted.default):
         _refuse_likeness(own, wanted)
+    if own.numbers or wanted.numbers:
+        places = _places(own.numbers or own.texts, wanted.numbers or wanted.texts)
+        if places is not None and list(places) != sorted(places):
+            return np.array(places)
     return None
 
 

@@ -62,9 +62,8 @@ def _read(path: Path, name: str | None, expect: Expect, limit: Limit, declared: 
         raise ValueError(_REFUSED[suffix])
     if suffix in _WORKBOOKS:
         return read_sheet(read_bytes(path, limit), name, expect, limit, declared)
-    head = read_head(path, limit)
-    if suffix in (".parquet", ".pq") or head.startswith(b"PAR1\x15"):
-        return read_parquet(read_bytes(path, limit), limit, declared)
+    if suffix in (".parquet", ".pq") or (head := read_head(path, limit)).startswith(b"PAR1\x15"):
+        return read_parquet(path, limit, declared)
     if (
         suffix not in (".npz", ".npy", ".mat", ".mtx")
         and is_plain_text(head)

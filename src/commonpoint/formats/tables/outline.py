@@ -12,13 +12,27 @@ from commonpoint.formats.source import Text
 from commonpoint.formats.tables.numerals import is_missing, readings
 from commonpoint.formats.tables.rows import Row, split
 
-_WORDS = "totals?|totale|totaal|sum|summe|somme|suma|gesamt|insgesamt"
+_TOTALS = [
+    "total",
+    "totals",
+    "totale",
+    "totaal",
+    "sum",
+    "summe",
+    "somme",
+    "suma",
+    "gesamt",
+    "insgesamt",
+]
+_WORDS = "|".join(_TOTALS)
 TOTAL = re.compile(rf"(grand )?({_WORDS}):?", re.IGNORECASE)
 SUBTOTAL = re.compile(rf"(sub|sous|zwischen|teil)[- ]?({_WORDS})\b.*", re.IGNORECASE)
 _MENTIONS_TOTAL = re.compile(rf"(.*[\W_])?({_WORDS})([\W_].*)?", re.IGNORECASE)
 _FOOTNOTE = re.compile(
-    r"(sources?|notes?|quelle|fuente|n\.?b\.?)\s*:|[*†‡¹²³]+\s*\w", re.IGNORECASE
+    r"(sources?|notes?|quelle|fuente|n\.?b\.?|注|出典|来源|资料来源)\s*[:\uff1a]|[*†‡¹²³※]+\s*\w",
+    re.IGNORECASE,
 )
+_UNSPACED = re.compile("[\u3040-\u30ff\u4e00-\u9fff]{8}")  # Chinese or Japanese, longer than a name
 MAY_BE_YEARS = "taken as data; if it holds years, say header = true."
 _LONGEST_FOOTNOTE = 50  # lines
 
@@ -68,7 +82,9 @@ def _row(number: int, line: str, separator: str) -> Row | None:
 
 def _is_prose(cells: list[str]) -> bool:
     """One word may be a label that has lost its numbers."""
-    return len(re.findall(r"[^\W\d]{2,}", " ".join(cells))) > 1 and not is_missing(cells[-1])
+    line = " ".join(cells)
+    words = len(re.findall(r"[^\W\d]{2,}", line)) + len(_UNSPACED.findall(line))
+    return words > 1 and not is_missing(cells[-1])
 
 
 def _heads_numbers(row: Row, first: Row, corner: str | None) -> bool:
@@ -95,9 +111,7 @@ def find_totals(labels: Sequence[str], rows: Array, vouched: bool) -> Iterator[t
     Otherwise it must be the sum of the rows above it, or as a subtotal of the last few.
     """
     everything = " ".join(labels).casefold()
-    if len(labels) < 2 or not any(
-        stem in everything for stem in ("tota", "sum", "somme", "gesamt")
-    ):
+    if len(labels) < 2 or not any(word in everything for word in _TOTALS):
         return
     for i, label in enumerate(labels):
         named = SUBTOTAL.fullmatch(label) or (i == len(labels) - 1 and TOTAL.fullmatch(label))

@@ -3,11 +3,13 @@
 A line or column that could have been data, but is not read as numbers, is mentioned in a note.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from commonpoint.base.arrays import Array, Matrix
+from commonpoint.base.axes import text as label_text
+from commonpoint.base.row_labels import respelled, row_labels
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import quote
 from commonpoint.formats.source import Text
@@ -118,7 +120,7 @@ class _Reader:
             elif row.line > max([self.first, *(c.line for c in self.comments[-1:])]):
                 self.comments.append(row)
 
-    def _cell_by_cell(self) -> tuple[Array, list[str]]:
+    def _cell_by_cell(self) -> tuple[Array, Sequence[str]]:
         """Slow, but it reads every spelling, and names the place of any fault."""
         layout, columns = self.layout, self.columns
         places = [self.margin + column + 1 for column in columns]
@@ -142,10 +144,9 @@ class _Reader:
                     f"{layout.width}."
                 )
             labels += [self._labels(row)] * bool(layout.text)
-        # Where the first column of labels repeats, as in a MultiIndex, the others tell them apart.
-        unique = len({label[0] for label in labels}) == len(labels)
-        named = [label[0] if unique else " / ".join(label) for label in labels]
-        return numbers.finish().reshape(-1, len(columns)), named
+        heading = layout.header[0] if layout.header and 0 in layout.text else None
+        named = row_labels(list(zip(*labels, strict=True)), heading) if labels else ()
+        return numbers.finish().reshape(-1, len(columns)), respelled(named, label_text)
 
     def _remedy(self, row: Row, fault: str) -> str:
         if (
@@ -169,7 +170,7 @@ class _Reader:
                 )
         return [row.cells[column] for column in layout.text]
 
-    def _check_totals(self, values: Array, labels: list[str], header: list[str]) -> list[str]:
+    def _check_totals(self, values: Array, labels: Sequence[str], header: list[str]) -> list[str]:
         """Refuse a row or column that plainly holds totals. Returns notes on those that may."""
         notes, vouched = [], self.layout.certain
         for i, plain in () if self.declared.index else find_totals(labels, values, vouched):
@@ -189,7 +190,7 @@ class _Reader:
             notes.append(f"the column {quote(header[j])} is taken as data, not as a total.")
         return notes[:3]
 
-    def _check_one_header(self, labels: list[str], header: list[str]) -> None:
+    def _check_one_header(self, labels: Sequence[str], header: list[str]) -> None:
         """Files that were joined end to end repeat a header, and one of numbers passes for data."""
         corner = self.layout.header[0] if header and labels else ""
         if corner and corner in labels and all(map(readings, header)):
@@ -228,9 +229,9 @@ class _Reader:
             yield from doubts(layout, self.body)
 
 
-def _unescaped(labels: list[str]) -> tuple[str, ...]:
+def _unescaped(labels: Sequence[str]) -> tuple[str, ...]:
     """Without the mark that keeps a spreadsheet from running a label, which `--out` adds too."""
-    return tuple(x[1:] if x.startswith(("'=", "'+", "'-", "'@")) else x for x in labels)
+    return respelled(labels, lambda x: x[1:] if x.startswith(("'=", "'+", "'-", "'@")) else x)
 
 
 def _margin(rows: list[Row]) -> int:
