@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import re
 from decimal import Decimal
 from pathlib import Path
 
@@ -155,3 +156,19 @@ def test_faults_in_parquet():
     Path("x.parquet").write_bytes(Path("x.parquet").read_bytes()[:-9])
     with pytest.raises(ValueError, match="damaged"):
         load_array("x.parquet")
+
+
+def test_damage_anywhere_is_an_error_at_worst():
+    """Some damage to the footer makes pyarrow abort its process."""
+    PLAN.to_parquet(path := Path("x.parquet"))
+    whole, faults = path.read_bytes(), set()
+    for place in range(whole.index(b"ARROW:schema")):
+        path.write_bytes(whole[:place] + bytes([2 * (place % 2)]) + whole[place + 1 :])
+        try:
+            load_array("x.parquet", limit=Limit(100_000))
+        except ValueError as error:
+            faults.add(str(error))
+    assert faults
+    assert not [f for f in faults if not re.search("damaged|over the limit|missing|column", f)]
+    path.write_bytes(whole)
+    assert load_array("x.parquet", limit=Limit(100_000)).values.tolist() == DATA

@@ -171,6 +171,7 @@ def test_a_huge_sheet_is_refused_before_it_is_read(monkeypatch):
         load_array("plan.xlsx")
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("numbers", ["01", "10", "12", "47"])
 def test_labels_count_before_the_row_numbers_that_pandas_and_r_write(numbers):
     """The numbers align only a table that has none of the labels."""

@@ -84,7 +84,8 @@ def matched(own: Listed, wanted: Listed) -> Indices | None:
         _refuse_likeness(own, wanted)
     if own.numbers or wanted.numbers:
         places = _places(own.numbers or own.texts, wanted.numbers or wanted.texts)
-        if places is not None and list(places) != sorted(places):
+        # Two tables that merely count their rows alike have not been matched.
+        if places is not None and own.numbers != wanted.numbers:
             return np.array(places)
     return None
 

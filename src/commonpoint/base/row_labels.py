@@ -35,7 +35,7 @@ def row_labels(columns: Sequence[Sequence[Any]], heading: str | None) -> tuple[A
     """
     first, *others = columns
     numbered = others and heading is not None and heading.casefold() in _ROW_NUMBERS
-    if numbered and all(str(cell).isdecimal() for cell in first):
+    if numbered and all(str(cell).removesuffix(".0").isdecimal() for cell in first):
         labels = row_labels(others, None)
         if len(set(labels)) == len(labels):
             return Numbered.of(labels, first)

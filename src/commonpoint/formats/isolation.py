@@ -1,8 +1,8 @@
 """Running compiled readers in a process of their own.
 
-A damaged file can crash or hang SciPy's MATLAB reader, HDF5 and HiGHS, or have them allocate
-whatever it declares. The child process takes that blow. It is kept between files, since starting
-it costs more than reading most of them.
+A damaged file can crash or hang SciPy's MATLAB reader, HDF5, pyarrow and HiGHS, or have them
+allocate whatever it declares. The child process takes that blow. It is kept between files, since
+starting it costs more than reading most of them.
 """
 
 import sys
@@ -18,6 +18,8 @@ from commonpoint.formats.limit import Limit
 Decoded = TypeVar("Decoded")
 TIMEOUT = 30.0  # seconds, and one more for each megabyte
 WORKING_COPIES, OVERHEAD = 6, 200e6  # times the size limit, and bytes: what a reader may allocate
+# By default these libraries reserve much address space, which counts against that allowance.
+FRUGAL = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
 
 _child: Child | None = None
 _lock = threading.Lock()
@@ -32,7 +34,7 @@ def isolated(
         if _child is not None and not _child.usable:
             _child.stop()
             _child = None
-        _child = _child or Child({"OPENBLAS_NUM_THREADS": "1"})
+        _child = _child or Child(FRUGAL)
         try:
             return _child.call(TIMEOUT + len(data) / 1e6, _read, read, data, limit, *more)
         except ChildProcessError:

@@ -10,7 +10,7 @@ from commonpoint.formats.market import read_market
 from commonpoint.formats.matlab import read_mat
 from commonpoint.formats.messages import at, log
 from commonpoint.formats.npy import read_npy, read_npz
-from commonpoint.formats.parquet import read_parquet
+from commonpoint.formats.numeric import require_library
 from commonpoint.formats.source import Text, decode, is_plain_text, read_bytes, read_head
 from commonpoint.formats.tables.layout import Declared
 from commonpoint.formats.tables.rows import Expect
@@ -63,6 +63,9 @@ def _read(path: Path, name: str | None, expect: Expect, limit: Limit, declared: 
     if suffix in _WORKBOOKS:
         return read_sheet(read_bytes(path, limit), name, expect, limit, declared)
     if suffix in (".parquet", ".pq") or (head := read_head(path, limit)).startswith(b"PAR1\x15"):
+        require_library("pyarrow", "a Parquet file")
+        from commonpoint.formats.parquet import read_parquet
+
         return read_parquet(path, limit, declared)
     if (
         suffix not in (".npz", ".npy", ".mat", ".mtx")

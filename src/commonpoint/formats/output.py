@@ -12,7 +12,6 @@ import numpy as np
 
 from commonpoint.base.axes import text
 from commonpoint.formats.numeric import require_library
-from commonpoint.formats.parquet import write_parquet
 from commonpoint.many.results import Results
 from commonpoint.result import Result
 from commonpoint.storage.atomic import atomic_write, check_writable
@@ -53,6 +52,8 @@ def write_output(path: Path, result: Result | Results) -> None:
         elif suffix == ".json":
             file.write(f"{as_json(result)}\n".encode())
         elif suffix == ".parquet":
+            from commonpoint.formats.parquet import write_parquet
+
             write_parquet(file, *_as_table(result))
         else:
             table = _as_text(*_as_table(result), _SEPARATORS[suffix])

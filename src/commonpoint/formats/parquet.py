@@ -1,29 +1,40 @@
-"""Parquet, through pyarrow."""
+"""Parquet, through pyarrow. That is optional, so this module is imported only when it is needed."""
 
 import re
+from json import JSONDecodeError
 from pathlib import Path
 from typing import IO, Any
+
+import pyarrow
+from pyarrow import parquet
 
 from commonpoint.base.axes import is_default, text
 from commonpoint.base.columns import columns_of
 from commonpoint.base.row_labels import respelled
+from commonpoint.formats.isolation import isolated
 from commonpoint.formats.limit import Limit
 from commonpoint.formats.messages import quote
-from commonpoint.formats.numeric import as_numbers, blaming_damage, require_library
+from commonpoint.formats.numeric import as_numbers, blaming_damage
 from commonpoint.formats.source import read_bytes
 from commonpoint.formats.tables.layout import Declared
 from commonpoint.formats.tables.table import Table
 
 _DAMAGED = "it is damaged, or not a Parquet file"
+# What damage to the names, or to pandas' notes on the table, leads to.
+_IN_NOTES = KeyError, TypeError, AttributeError, OverflowError, UnicodeError, JSONDecodeError
 
 
 def read_parquet(path: Path, limit: Limit, declared: Declared) -> Table:
     """A file, or a folder of parts as Spark and Dask write it."""
-    require_library("pyarrow", "a Parquet file")
-    table = _unpacked([read_bytes(part, limit) for part in _parts(path, limit)], limit)
+    first, *others = (read_bytes(part, limit) for part in _parts(path, limit))
+    return isolated("pyarrow", _as_table, first, limit, declared, *others)
+
+
+def _as_table(first: bytes, limit: Limit, declared: Declared, *others: bytes) -> Table:
+    table = _unpacked([first, *others], limit)
     try:
         columns = columns_of(table, declared.index)
-    except (KeyError, TypeError, AttributeError, OverflowError):  # in what pandas noted of it
+    except _IN_NOTES:
         raise ValueError(f"{_DAMAGED}.") from None
     for name in columns.numbers:
         if table[name].null_count:
@@ -50,9 +61,6 @@ def _parts(path: Path, limit: Limit) -> list[Path]:
 
 def _unpacked(parts: list[bytes], limit: Limit) -> Any:
     """One table of pyarrow's, unless the sizes that the parts declare are over the limit."""
-    import pyarrow
-    from pyarrow import parquet
-
     with blaming_damage(_DAMAGED):
         files = [
             parquet.ParquetFile(pyarrow.BufferReader(data), page_checksum_verification=True)
@@ -65,17 +73,16 @@ def _unpacked(parts: list[bytes], limit: Limit) -> Any:
     limit.check(sum(size for _, size in sizes), "its unpacked columns")
     with blaming_damage(_DAMAGED):
         tables = [file.read(use_threads=False) for file in files]
-        for table in tables:
+        for file, table in zip(files, tables, strict=True):
             table.validate(full=True)
+            if len(table) != file.metadata.num_rows:
+                raise ValueError("its counts of rows disagree")
     if any(table.schema != tables[0].schema for table in tables):
         raise ValueError("its parts have different columns.")
     return pyarrow.concat_tables(tables)
 
 
 def write_parquet(file: IO[bytes], header: list[str], rows: list[list[Any]]) -> None:
-    import pyarrow
-    from pyarrow import parquet
-
     names = header or [str(j) for j in range(len(rows[0]))]
     columns = [pyarrow.array(column) for column in zip(*rows, strict=True)]
     parquet.write_table(pyarrow.table(columns, names), file)
