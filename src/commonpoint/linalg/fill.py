@@ -98,7 +98,9 @@ def _eliminated(graph: Matrix) -> tuple[Matrix, float] | None:
     keys = np.ceil(np.log2(degrees)) + np.arange(size) * GOLDEN % 1
     chosen = keys == np.minimum.reduceat(keys[graph.indices], graph.indptr[:-1])
     chosen &= degrees <= 4 * np.median(degrees)
-    if graph.nnz + (work := float(degrees[chosen] @ degrees[chosen])) > MOST_ENTRIES:
+    work, remaining = float(degrees[chosen] @ degrees[chosen]), float(np.count_nonzero(~chosen))
+    # Many rows on few columns take much work, but can do no more than join all those columns.
+    if min(graph.nnz + work, remaining**2) > MOST_ENTRIES:
         return None
     deadline.check()
     rest = graph[~chosen]
