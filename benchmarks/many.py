@@ -20,7 +20,7 @@ from tests import batches, real_size
 A = batches.hierarchy()
 FORECASTS = batches.reconciliation(A)
 STEPS = list(batches.filter_steps(1000))
-CORRELATIONS, MATRICES = Problem([sets.PSDCone(), sets.UnitDiagonal()]), 1200
+CORRELATIONS, MATRICES = Problem([sets.PSDCone(), sets.UnitDiagonal()]), 2000
 
 
 def _filter(warm: bool) -> Array:

@@ -24,6 +24,7 @@ from commonpoint.base.arrays import Array, Matrix
 from commonpoint.examples import tomography
 
 UPDATES, TOL = 40, 1e-4
+HALFWAY = 200  # updates of the largest scan
 CASES = {
     "A 256² scan, as a `Linear`": lambda: cases.tomography(tomography.phantom(256), "band"),
     "A 256² scan, as a `Preimage`": lambda: cases.tomography(tomography.phantom(256), "ball"),
@@ -99,7 +100,7 @@ def _four_gigabytes(client: Client) -> None:
     picture, views, killed = tomography.phantom(512), 640, list[Any]()
 
     def kill_a_worker(state: State) -> None:
-        if state.nit == 30:
+        if state.nit == HALFWAY:
             killed.append(min(client.run(os.getpid).values()))
             os.kill(killed[0], signal.SIGKILL)
 
@@ -117,7 +118,9 @@ def _four_gigabytes(client: Client) -> None:
         "From the true picture",
     )
     size = f"{12 * 2 * picture.size * views / 1e9:.1f} GB"
-    row(size, result.nit, 30, duration(result.time), f"{peak_megabytes():.0f} MB", f"{off:.1%}")
+    row(
+        size, result.nit, HALFWAY, duration(result.time), f"{peak_megabytes():.0f} MB", f"{off:.1%}"
+    )
 
 
 def run(plots: Path) -> None:

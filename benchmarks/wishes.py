@@ -16,7 +16,7 @@ TOL = 1e-4
 STRUCTURES = [(0, 0.3, 60, 63, 10), (0.3, 0.45, -np.inf, 30, 3), (0.45, np.inf, -np.inf, 20, 1)]
 
 
-def _contest(voxels: int, beamlets: int, seed: int) -> None:
+def _contest(voxels: int, beamlets: int, seed: int, nearest: bool) -> None:
     A, radii = dose_matrix(voxels, beamlets, seed)
     wishes = [(A[(radii >= near) & (radii < far)], *rest) for near, far, *rest in STRUCTURES]
     x0 = np.zeros(beamlets)
@@ -53,10 +53,15 @@ def _contest(voxels: int, beamlets: int, seed: int) -> None:
     theirs = next((seconds for seconds, value in trail if value <= reached), trail[-1][0])
     gap = f"{reached / min(best.fun, reached) - 1:.0e}"
     title = f"{A.shape[0]:,} voxels, {beamlets:,} beamlets"
-    row(title, gap, duration(spent), duration(theirs), times(spent / theirs))
+    last = ""
+    if nearest:
+        found = project(x0, [sets.Box(0), *members], tol=TOL)
+        assert found.success, found.message
+        last = duration(found.time)
+    row(title, gap, duration(spent), duration(theirs), times(spent / theirs), last)
 
 
 def run(plots: Path) -> None:
-    heading("Plan", "Objective gap", "commonpoint", "L-BFGS-B to that gap", "Ratio")
-    _contest(20_000, 800, seed=1)
-    _contest(100_000, 2000, seed=0)
+    heading("Plan", "Objective gap", "commonpoint", "L-BFGS-B to that gap", "Ratio", "The nearest")
+    _contest(20_000, 800, seed=1, nearest=True)
+    _contest(100_000, 2000, seed=0, nearest=False)

@@ -102,6 +102,14 @@ def test_the_fill_is_estimated_within_a_small_factor():
         assert 0.5 <= factor_cost(K, True) / (np.diff(L.indptr) ** 2).sum() <= 8
 
 
+def test_many_rows_on_few_columns_fill_in_only_those_columns():
+    """Each row costs its length squared, and then the columns are one dense block."""
+    rows, columns, length = 15_000, 500, 40
+    A = sparse.csr_array(cases.sparse_rows(rows, columns, length)[0])
+    K = sparse.block_array([[sparse.eye_array(columns), A.T], [A, -sparse.eye_array(rows)]]).tocsc()
+    assert 0.5 <= factor_cost(K, True) / (rows * length**2 + columns**3 / 3) <= 2
+
+
 def tangled():
     """Rows whose factors fill in, so that one projection takes many seconds."""
     A, b, x0 = cases.sparse_rows(6000, 4000, 8)
