@@ -106,3 +106,9 @@ def test_rough_factors_do_not_make_one_of_many_solutions_seem_the_only_one():
 def test_an_equation_with_uneven_coefficients_does_not_set_the_lengths_inside_cones(seed):
     _, result, verdict = conic.check(seed)
     assert (verdict, result.method) == ("right", "newton")
+
+
+@pytest.mark.parametrize("seed", [10190, 10322, 11454, 11656, 13438])
+def test_solving_again_from_the_nearest_solution_stays_there(seed):
+    _, result, verdict = conic.check(seed)
+    assert (verdict, result.method) == ("right", "newton")

@@ -138,9 +138,11 @@ class Chart:
         return self.hull.clip(t if self.trivial else self.offset + self.basis @ t)
 
     def room(self, t: Array) -> tuple[Array, Array]:
-        """How far each entry alone can rise, and fall."""
+        """How far each entry alone can rise, and fall. Equations do not count."""
         K, values = self.K, self.K.values(t)
-        above, below = np.maximum(K.upper - values, 0), np.maximum(values - K.lower, 0)
+        above, below = np.where(
+            K.equal, np.inf, np.maximum([K.upper - values, values - K.lower], 0)
+        )
         rows, columns, entries = triplets(K.A)
         rows, columns, entries = (
             K.n + rows[entries != 0],

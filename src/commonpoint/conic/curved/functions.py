@@ -37,6 +37,9 @@ from commonpoint.linalg.stalling import StallDetector
 # A model with no solution gets a proximal term of the first size, in its fitted units. It falls by
 # the second figure with each step, down to the third, which keeps a step from roaming far.
 PROXIMAL, RELIEF, LEAST_PROXIMAL = 1.0, 10, 1e-9
+# A search from a point that seems to be a solution begins with a term this large. Clarabel would
+# not feel a smaller one, and would return some other solution, far away.
+ANCHORING = 1e-2
 STALL_STEPS = 15  # in which the model's error must halve
 
 
@@ -73,7 +76,8 @@ def solve_function(
     value, warm = f(t), guess is not None
     jacobian = earlier.jacobian if earlier else (yield from f.if_affine())
     jacobian = jacobian or (yield from f.jacobian(t))
-    proximal, before, detector = 0.0, math.inf, StallDetector(STALL_STEPS)
+    proximal = ANCHORING if earlier else 0.0
+    before, detector = math.inf, StallDetector(STALL_STEPS)
     for _ in range(MOST_NEWTON_STEPS):
         problem, error = _model(f, region, t, value, jacobian)
         # A direction that the Jacobian cannot tell from flat must not send the step far away.

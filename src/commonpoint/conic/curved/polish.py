@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from commonpoint.base.arrays import EPS, Array, norm
-from commonpoint.base.tolerances import DATA_ROUNDINGS, NO_NULL_SPACE, ROUNDING
+from commonpoint.base.tolerances import DATA_ROUNDINGS, MOST_UNCERTAINTY, NO_NULL_SPACE, ROUNDING
 from commonpoint.conic.active_set import PROXIMAL
 from commonpoint.conic.curved.problem import ConicVI
 from commonpoint.conic.curved.spectra import tangent
@@ -50,6 +50,13 @@ class State:
         self.terms = np.append(of_forces, held * of_rows)
         self.held, self.rounding = held, ROUNDING * (problem.shared(self.terms, held) + EPS)
         self.excess = float((np.abs(np.append(self.force, self.gap)) / self.rounding).max())
+
+    @property
+    def is_meaningful(self) -> bool:
+        """False if the multipliers are so huge that their rounding would excuse any x."""
+        sizes = self.problem.largest(np.pad(abs(self.x), (0, len(self.y)))) + 1
+        small = (self.rounding <= MOST_UNCERTAINTY * sizes).all()
+        return bool(small and np.isfinite(self.errors[0]).all())
 
     @cached_property
     def system(self) -> "System":
@@ -121,7 +128,7 @@ def polish(problem: ConicVI, x: Array, y: Array, patience: int = PATIENCE) -> St
             if state.excess < before.excess / RELIEF:  # the damping has hidden no flat direction
                 state.system = system
             best = min(best, state, key=lambda each: each.excess)
-        if best.excess <= ACCEPTABLE and np.isfinite(best.errors[0]).all():
+        if best.excess <= ACCEPTABLE and best.is_meaningful:
             return best
     return None
 

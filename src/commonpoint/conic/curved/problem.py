@@ -22,6 +22,10 @@ from commonpoint.conic.affine import AffineVI
 from commonpoint.conic.polyhedron import Polyhedron
 from commonpoint.conic.units import Units, independent_parts
 
+# A cone that is missed counts as missed by at least this share of its entries. In units of a
+# smaller miss they would be too large for an interior-point method to work with.
+LEAST_MISS = 1e-3
+
 
 class Region:
     """A polyhedron and cones, as Gx + offset in the product of the `blocks`' sets.
@@ -92,7 +96,10 @@ class ConicVI:
         self.symmetric, self.slices = self.stated.symmetric, region.slices
         self.parts = independent_parts(abs(M), region.outline.magnitudes)[1][region.origins]
         # The size of a part is its largest force or violation at the anchor, if it has any.
-        wrong = np.append(self.stated(anchor), region.violations(anchor))
+        missed, values = region.violations(anchor), abs(region.G @ anchor + region.offset)
+        values[region.slices[0]] = 0.0
+        missed = np.maximum(missed, LEAST_MISS * values * (missed > 0))
+        wrong = np.append(self.stated(anchor), missed)
         size = self.largest(abs(wrong) * scale)
         size = np.where(size > 0, size, self.stated.units.size[region.origins])
         self.unit, self.dual_unit = np.split(size * scale, [n])
