@@ -1,5 +1,6 @@
 """Cones beside rows: as sets, as an inequality's set, and in a solution set."""
 
+import clarabel
 import conic
 import equilibria
 import numpy as np
@@ -112,3 +113,24 @@ def test_an_equation_with_uneven_coefficients_does_not_set_the_lengths_inside_co
 def test_solving_again_from_the_nearest_solution_stays_there(seed):
     _, result, verdict = conic.check(seed)
     assert (verdict, result.method) == ("right", "newton")
+
+
+@pytest.mark.parametrize("seed", [14172, 14303, 14869, 15071])
+def test_dependent_equations_flat_directions_and_steep_functions(seed):
+    _, result, verdict = conic.check(seed)
+    assert (verdict, result.method) == ("right", "newton")
+
+
+def test_a_panic_in_clarabel_costs_only_that_try(monkeypatch):
+    """It panics when its iterates overflow in a semidefinite cone."""
+    solver, faults = clarabel.DefaultSolver, [type("PanicException", (BaseException,), {})]
+
+    def panicking(*arguments):
+        if faults:
+            raise faults.pop()
+        return solver(*arguments)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", panicking)
+    vi = VI(operators.Affine(np.eye(2), [-3, -4]), sets.Ball(0, 1))
+    assert_allclose(solve(Problem(vis=[vi]), [0, 0], method="newton").x, [0.6, 0.8])
+    assert not faults

@@ -65,10 +65,10 @@ class OnCones(Equilibrium):
         if (root := (yield from mapped(steps, lambda t: chart.point(t)[:size]))) is None:
             return Ended("Newton's method found no solution")
         self.latest = f, region, root
-        solutions = (
-            (yield from functions.solutions_near(f, region, root)) if request.whole else None
-        )
-        x, error = chart.point(root.found.x), abs(chart.basis) @ root.found.error
+        solutions, error = None, root.found.error
+        if request.whole:
+            solutions, error = yield from functions.solutions_near(f, region, root)
+        x, error = chart.point(root.found.x), abs(chart.basis) @ error
         return Solved(x[:size], error[:size], solutions, from_data=False)
 
     def _entered(self, start: Array) -> tuple[Operator | None, Region | None]:

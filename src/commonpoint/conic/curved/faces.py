@@ -10,7 +10,7 @@ from scipy import sparse
 from commonpoint.base.arrays import Array, Matrix, Slabs, is_sparse, norm, shifted
 from commonpoint.base.cones import Block, Cones, composed, composed_cleanly, sorted_out
 from commonpoint.base.tolerances import CLEAR, RANK
-from commonpoint.conic.curved.polish import ACCEPTABLE, State, System
+from commonpoint.conic.curved.polish import ACCEPTABLE, State
 from commonpoint.conic.curved.spectra import face
 from commonpoint.conic.solution_set import SolutionSet, row_space
 
@@ -22,7 +22,7 @@ def solution_set(state: State, size: int, resolution: float | None = None) -> So
     doubt = np.append(np.zeros(n), state.errors[1] + abs(problem.G) @ state.errors[0])
     noise = CLEAR * (problem.largest(doubt) + ACCEPTABLE * state.rounding)[n:]
     smooth = (np.concatenate([each.margin for each in state.tangents]) > noise).all()
-    if smooth and System(state, state.resolution).determines(size):
+    if smooth and state.is_isolated(size):
         return single
     M, at = sparse.csr_array(problem.M), x
     blocks: list[Block] = []

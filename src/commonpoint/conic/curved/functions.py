@@ -77,7 +77,7 @@ def solve_function(
     jacobian = earlier.jacobian if earlier else (yield from f.if_affine())
     jacobian = jacobian or (yield from f.jacobian(t))
     proximal = ANCHORING if earlier else 0.0
-    before, detector = math.inf, StallDetector(STALL_STEPS)
+    before, work, detector = math.inf, math.inf, StallDetector(STALL_STEPS)
     for _ in range(MOST_NEWTON_STEPS):
         problem, error = _model(f, region, t, value, jacobian)
         # A direction that the Jacobian cannot tell from flat must not send the step far away.
@@ -93,6 +93,7 @@ def solve_function(
         share, following = _step(f, t, found.x - t, value, jacobian.M)
         if share == 1:
             miss = following - problem.stated(found.x)
+            work = norm(miss * f.chart.lengths)  # `size` would not show a steep function's fall
             rounding = f.noise(found.x, following, jacobian.M) / problem.force_unit
             allowed = problem.shared(np.pad(rounding, (0, len(found.y))), found.state.held)
             allowed += found.state.rounding
@@ -104,7 +105,7 @@ def solve_function(
                 )
         else:
             size = before
-        if detector.stalled(size) or (not share and not jacobian.constant):
+        if detector.stalled(work) or (not share and not jacobian.constant):
             return None
         move, y, warm, proximal = share * (found.x - t), found.y, share == 1, proximal / RELIEF
         t, value = t + move, following
@@ -116,8 +117,13 @@ def solve_function(
     return None
 
 
-def solutions_near(f: Operator, region: Region, root: Root) -> Working[SolutionSet | None]:
-    """All the function's solutions, in the hull's coordinates; None if they cannot be certified."""
+def solutions_near(
+    f: Operator, region: Region, root: Root
+) -> Working[tuple[SolutionSet | None, Array]]:
+    """All the function's solutions, in the hull's coordinates, or None if they cannot be certified.
+
+    With them comes the error of the root.
+    """
     chart, (found, value, jacobian) = f.chart, root
     if not jacobian.constant:
         jacobian = yield from f.sharper(found.x, found.state.problem.stated.units)
@@ -127,15 +133,17 @@ def solutions_near(f: Operator, region: Region, root: Root) -> Working[SolutionS
     state.doubt = f.noise(found.x, value, jacobian.M) / problem.force_unit / ACCEPTABLE
     margin = PROMISE_MARGIN + CLEAR**2 * error
     if error > ROUGHEST_JACOBIAN or not is_monotone(problem.stated, region.K, margin):
-        return None
+        return None, found.error
     if not _holds_nearby(f, state, jacobian.M):
-        return None
+        return None, found.error
     size = f.size if chart.trivial else chart.K.n
     solutions = solution_set(state, size, None if f.jacobian_given else CLEAR * error)
     if solutions.single:
-        return SolutionSet.of_one(chart.point(found.x)[: f.size])
+        sharper = np.maximum(found.error, problem.unit * state.errors[0])
+        return SolutionSet.of_one(chart.point(found.x)[: f.size]), sharper
     approximate = not (f.jacobian_given or jacobian.constant)
-    return solutions._replace(blocks=chart.restore([*solutions.blocks]), approximate=approximate)
+    blocks = chart.restore([*solutions.blocks])
+    return solutions._replace(blocks=blocks, approximate=approximate), found.error
 
 
 def _model(

@@ -58,6 +58,17 @@ class State:
         small = (self.rounding <= MOST_UNCERTAINTY * sizes).all()
         return bool(small and np.isfinite(self.errors[0]).all())
 
+    def is_isolated(self, size: int) -> bool:
+        """Whether the linearised conditions determine x[:size].
+
+        If so, `errors` then counts every direction, even those that damped factors left out.
+        """
+        if not (system := System(self, self.resolution)).determines(size):
+            return False
+        self.system = system
+        vars(self).pop("errors", None)
+        return True
+
     @cached_property
     def system(self) -> "System":
         """The latest factors; `polish` leaves its own here."""
@@ -118,7 +129,9 @@ def polish(problem: ConicVI, x: Array, y: Array, patience: int = PATIENCE) -> St
     with np.errstate(all="ignore"), suppress(Singular):
         state = best = State(problem, x, y)
         for _ in range(MOST_STEPS):
-            if not best.excess > (ACCEPTABLE if idle else SETTLED) or idle > patience:
+            # A function must be solved along flat directions too, which the damping holds back.
+            ceased = idle and (problem.least_share == 1 or damping == PROXIMAL)
+            if not best.excess > (ACCEPTABLE if ceased else SETTLED) or idle > patience:
                 break
             dx, dy = (system := System(state, damping)).step(state.force, state.gap)
             before, state = state, State(problem, state.x + dx, state.y + dy)

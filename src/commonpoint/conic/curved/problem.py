@@ -18,6 +18,7 @@ from commonpoint.base.arrays import (
     triplets,
 )
 from commonpoint.base.cones import Block, Cones
+from commonpoint.base.tolerances import TINY
 from commonpoint.conic.affine import AffineVI
 from commonpoint.conic.polyhedron import Polyhedron
 from commonpoint.conic.units import Units, independent_parts
@@ -92,7 +93,7 @@ class ConicVI:
             lengths = np.sqrt(K.A**2 @ columns**2)
             scale = np.append(columns, 1 / np.where(lengths > 0, lengths, 1.0))
             self.stated.units = Units(scale, np.ones(len(scale)), K.n)
-        n, scale = len(q), _scales(region, self.stated.units)
+        n, scale = len(q), _scales(region, self.stated.units, M)
         self.symmetric, self.slices = self.stated.symmetric, region.slices
         self.parts = independent_parts(abs(M), region.outline.magnitudes)[1][region.origins]
         # The size of a part is its largest force or violation at the anchor, if it has any.
@@ -156,14 +157,30 @@ def merged(cones: Sequence[Cones], width: int) -> list[Cones]:
     return blocks
 
 
-def _scales(region: Region, units: Units) -> Array:
-    """For each entry and then each row of G. A cone keeps its shape, so its rows share theirs."""
-    columns = units.scale[: region.K.n]
-    scales = [columns, (units.size / units.primal)[region.sided]]
+def _scales(region: Region, units: Units, M: Matrix) -> Array:
+    """For each entry and then each row of G. A cone keeps its shape, so its rows share theirs.
+
+    An entry that M does not involve, such as an auxiliary one, must not outweigh the others in its
+    cone: their multipliers would be huge, and the rounding of those would spread to all of x.
+    """
+    fitted = units.scale[: region.K.n]
+    columns, bare = fitted.copy(), (M if M.ndim == 1 else abs(M) @ np.ones(len(fitted))) == 0
+    for cones in region.cones if bare.any() else ():
+        rows, own, entries = triplets(cones.A)
+        others = cones.spread(_longest_rows(cones, fitted * ~bare))[rows]
+        capped = bare[own] & (others > 0) & (entries != 0)
+        np.minimum.at(columns, own[capped], others[capped] / abs(entries[capped]))
+    before, after = (region.blocks[0].A ** 2 @ each**2 + TINY for each in (fitted, columns))
+    scales = [columns, (units.size / units.primal)[region.sided] * np.sqrt(before / after)]
     for cones in region.cones:
-        longest = np.maximum.reduceat(np.sqrt(cones.A**2 @ columns**2), cones.starts)
+        longest = _longest_rows(cones, columns)
         scales.append(cones.spread(1 / np.where(longest > 0, longest, 1.0)))
     return np.concatenate(scales)
+
+
+def _longest_rows(cones: Cones, columns: Array) -> Array:
+    """For each cone, the length of its longest row, once the columns are scaled."""
+    return np.maximum.reduceat(np.sqrt(cones.A**2 @ columns**2), cones.starts)
 
 
 def _scaled(B: Matrix, left: Array, right: Array) -> Matrix:

@@ -14,20 +14,21 @@ from commonpoint.conic.quadratic import PIQP_STEPS
 SETTINGS = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13, "max_iter": 100}
 QUIET = {"verbose": False, "max_threads": 1, "chordal_decomposition_enable": False}
 
-
-# For a second try. It is less stable, but feels the forces that the usual regularisation drowns.
-DELICATE = {"static_regularization_constant": 1e-12}
+# For each try, how far off a side may be and still count, and Clarabel's regularisation. The second
+# feels forces that the usual one drowns. The third gets past equations that depend on each other.
+TRIES = (REMOTE, 1e-8), (np.inf, 1e-12), (np.inf, 1e-6)
 
 
 def by_clarabel(
-    problem: ConicVI, first: bool = True, objective: bool = True
+    problem: ConicVI, attempt: int = 0, objective: bool = True
 ) -> tuple[Array, Array] | None:
-    """Its last x and y; None if it finds that there is no solution.
+    """Its last x and y; None if it finds that there is no solution, or its arithmetic fails.
 
-    The `first` try leaves out remote sides and cones. Without `objective`, x is any inner point.
+    `attempt` is a place in TRIES. Without `objective`, x is any inner point.
     Clarabel's form is b − Ad in its cones, for the move d from the anchor, with duals z.
     """
-    reach, settings = (REMOTE, SETTINGS) if first else (np.inf, SETTINGS | DELICATE)
+    reach, regularisation = TRIES[attempt]
+    settings = SETTINGS | {"static_regularization_constant": regularisation}
     seconds = PIQP_STEPS * problem.stated.saddle.cost
     x, n, values = problem.anchor, len(problem.q), problem.values(problem.anchor)
     (lower, upper), flat = problem.ends, values[problem.slices[0]]
@@ -70,6 +71,11 @@ def _solve(
     settings.time_limit = max(deadline.left(), 0.0)
     listed = [getattr(clarabel, f"{kind}ConeT")(int(size)) for kind, size in cones]
     upper = sparse.csc_matrix(sparse.triu(P))
-    found = clarabel.DefaultSolver(upper, c, sparse.csc_matrix(A), b, listed, settings).solve()
+    try:
+        found = clarabel.DefaultSolver(upper, c, sparse.csc_matrix(A), b, listed, settings).solve()
+    except BaseException as error:  # Rust's panics have a class that cannot be imported
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
     deadline.check()
     return None if "Infeasible" in str(found.status) else (np.array(found.x), np.array(found.z))

@@ -7,7 +7,7 @@ import numpy as np
 from commonpoint.base.arrays import Array
 from commonpoint.conic.curved.polish import State, polish
 from commonpoint.conic.curved.problem import ConicVI, Region
-from commonpoint.conic.curved.programme import by_clarabel
+from commonpoint.conic.curved.programme import TRIES, by_clarabel
 
 WARM_PATIENCE = 1  # steps from a guess that may fail to gain, before Clarabel takes over
 
@@ -32,8 +32,8 @@ def solve_conic(
     if x is not None:
         multipliers = 0 * problem.offset if y is None else y / problem.dual_unit
         state = polish(problem, x / problem.unit, multipliers, patience)
-    for first in (True, False):
-        if state is None and (pair := by_clarabel(problem, first)) is not None:
+    for attempt in range(len(TRIES)):
+        if state is None and (pair := by_clarabel(problem, attempt)) is not None:
             state = polish(problem, *pair)
     # An anchor that all but solves the problem gives units in which Clarabel sees nothing.
     state = state or polish(problem, problem.anchor, 0 * problem.offset, WARM_PATIENCE)
