@@ -110,7 +110,8 @@ def plain(rng, kind, condition):
 class Disguised:
     """One or two plain problems side by side, in x = origin + unit·z."""
 
-    def __init__(self, seed, sets_only=False):
+    def __init__(self, seed, sets_only=False, by_matrix=False):
+        """With `by_matrix`, the operator on a ball is an `Affine`, and not a function."""
         rng = np.random.default_rng(seed)
         self.kind = kind = str(rng.choice(KINDS[:3] if sets_only else KINDS))
         self.ways = ways = set(map(str, rng.choice(DISGUISES, rng.integers(1, 3), replace=False)))
@@ -129,7 +130,8 @@ class Disguised:
         unique = kind in KINDS[3:6] and not any(part.null.size for part in self.parts)
         weighted = "units" in ways and not (kind in KINDS[3:6] and (unique or not self.nearest))
         self.w = units**-2 if weighted else np.ones(len(units))
-        self.single = "single" in ways and kind != "affine"
+        self.by_matrix = kind == "affine" or (by_matrix and kind == "on a ball")
+        self.single = "single" in ways and not self.by_matrix
         self.cast = bool(rng.random() < 0.5)  # the function returns float64 all the same
         self.x0 = self.outward(self.gathered("start"))
         self.problem = Problem(**self.members(), weights=self.w if weighted else None)
@@ -191,7 +193,7 @@ class Disguised:
         else:
             factor = self.size**2 / unit / self.w
             operator = self.rounded(lambda x: factor * self.by_part(Plain.operator, x))
-            if kind == "affine":
+            if self.by_matrix:
                 M = factor[:, None] * linalg.block_diag(*(part.M for part in parts)) / unit
                 at = self.outward(self.gathered("answer"))
                 operator = operators.Affine(M, factor * self.gathered("value") - M @ at)
@@ -225,9 +227,9 @@ class Disguised:
         return not error <= 10 * result.error + 100 * self.floor
 
 
-def check(seed, method="auto", **options):
+def check(seed, method="auto", by_matrix=False, **options):
     """The problem, the result, and "right", "undecided" or a description of a false claim."""
-    case = Disguised(seed, sets_only=method in ("dual", "admm"))
+    case = Disguised(seed, method in ("dual", "admm"), by_matrix)
     result = solve(case.problem, case.x0, method=method, nearest=case.nearest, **options)
     if result.status == "infeasible":
         return case, result, "FALSELY INFEASIBLE"

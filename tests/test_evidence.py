@@ -169,6 +169,12 @@ def test_a_ball_that_does_not_bind_lends_no_rounding_from_a_large_part_to_a_smal
     assert disguises.check(seed)[2] in ("right", "undecided")
 
 
+@pytest.mark.parametrize("seed", [461, 2384, 2560, 5397, 10536, 10546, 17116, 19377])
+def test_nor_does_it_coarsen_the_solution_for_an_ill_conditioned_matrix(seed):
+    case, _, verdict = disguises.check(seed, by_matrix=True)
+    assert (case.kind, verdict) == ("on a ball", "right")
+
+
 @pytest.mark.parametrize("method", ["auto", "newton"])
 def test_a_matrix_inequality_that_is_symmetric_only_to_rounding(method):
     """Q·diag(x)·Qᵀ is semidefinite exactly when x ≥ 0."""

@@ -48,7 +48,8 @@ class State:
         of_rows = G @ abs(x) + abs(problem.offset) + abs(self.y)
         of_forces = M @ abs(x) + abs(problem.q) + GT @ (abs(self.y) + abs(s) * held)
         self.terms = np.append(of_forces, held * of_rows)
-        self.held, self.rounding = held, ROUNDING * (problem.shared(self.terms, held) + EPS)
+        self.held = self.y != 0
+        self.rounding = ROUNDING * (problem.shared(self.terms, self.held) + EPS)
         self.excess = float((np.abs(np.append(self.force, self.gap)) / self.rounding).max())
 
     @property
@@ -125,14 +126,20 @@ class System:
 
 def polish(problem: ConicVI, x: Array, y: Array, patience: int = PATIENCE) -> State | None:
     """A solution, or None. A step may raise the residual: it has then found a cone that binds."""
-    damping, idle = FIRST_DAMPING, 0
+    damping, used, idle = FIRST_DAMPING, FIRST_DAMPING, 0
     with np.errstate(all="ignore"), suppress(Singular):
         state = best = State(problem, x, y)
         for _ in range(MOST_STEPS):
-            # A function must be solved along flat directions too, which the damping holds back.
-            ceased = idle and (problem.least_share == 1 or damping == PROXIMAL)
-            if not best.excess > (ACCEPTABLE if ceased else SETTLED) or idle > patience:
+            if not best.excess > SETTLED:
                 break
+            if idle and best.excess <= ACCEPTABLE:
+                # What is left may lie along a flat direction, which the damping has held back.
+                if used == PROXIMAL:
+                    break
+                state, damping = best, PROXIMAL
+            elif idle > patience:
+                break
+            used = damping
             dx, dy = (system := System(state, damping)).step(state.force, state.gap)
             before, state = state, State(problem, state.x + dx, state.y + dy)
             idle = 0 if state.excess < best.excess / 2 else idle + 1

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from commonpoint.base.arrays import (
+    EPS,
     Array,
     Indices,
     Mask,
@@ -84,7 +85,7 @@ class ConicVI:
     M is a matrix; or for a projection, a vector of weights, which are 0 for auxiliary entries.
     """
 
-    least_share = 1.0  # of its part's rounding, that an equation may always bear; see `shared`
+    least_share = EPS  # of its part's rounding, that an equation may always bear; see `shared`
 
     def __init__(self, M: Matrix, q: Array, region: Region, anchor: Array) -> None:
         self.region, self.stated = region, AffineVI(M, q, region.outline, anchor)
@@ -110,6 +111,7 @@ class ConicVI:
         self.offset, self.anchor = region.offset / self.row_unit, anchor / self.unit
         self.ends = np.array(region.blocks[0][1:]) / self.row_unit[self.slices[0]]
         self.blocks: list[Block] = [Slabs(None, *self.ends), *region.cones]
+        self._linked: dict[bytes, Indices] = {}  # the parts, by the rows that are held
 
     def largest(self, values: Array, parts: Indices | None = None) -> Array:
         """For each entry and then each row, the largest of `values` in its part."""
@@ -121,17 +123,21 @@ class ConicVI:
     def shared(self, errors: Array, held: Mask) -> Array:
         """Rounding spreads within an independent part, so each equation may bear its largest error.
 
-        With `least_share`, only the rows that are `held` link entries. A small problem beside a
-        large one, inside a ball that neither touches, is then solved to its own rounding.
+        Only the rows that are `held` by a multiplier link entries. So a small problem beside a
+        large one, inside a ball that neither touches, is solved to its own rounding.
         """
         largest = self.largest(errors)
-        if self.least_share == 1 or held.all():
+        if held.all():
             return largest
-        outline, origins = self.region.outline, self.region.origins
-        binds = np.bincount(origins[outline.n :], held, len(outline.lower))[outline.n :] > 0
-        links = sparse.diags_array(binds.astype(float)) @ outline.magnitudes
-        parts = independent_parts(self.magnitudes[0], links)[1][origins]
-        return np.maximum(self.largest(errors, parts), self.least_share * largest)
+        if (key := held.tobytes()) not in self._linked:
+            outline, origins = self.region.outline, self.region.origins
+            binds = np.bincount(origins[outline.n :], held, len(outline.lower))[outline.n :] > 0
+            links = outline.magnitudes[np.flatnonzero(binds)]
+            count, found = independent_parts(self.magnitudes[0], links)
+            parts = count + np.arange(len(outline.lower))  # a row that is not held stands alone
+            parts[np.append(np.ones(outline.n, dtype=bool), binds)] = found
+            self._linked[key] = parts[origins]
+        return np.maximum(self.largest(errors, self._linked[key]), self.least_share * largest)
 
     def values(self, x: Array) -> Array:
         return self.G @ x + self.offset
