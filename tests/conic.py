@@ -6,7 +6,7 @@ apex. The start is z plus a normal of the solution set there, and the operator h
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import sparse
+from scipy import linalg, sparse
 
 from commonpoint import VI, Problem, operators, sets, solve
 
@@ -106,6 +106,45 @@ class Conic:
 
     def error(self, x):
         return norm(x - self.answer)
+
+
+class Joined:
+    """One or two small affine problems side by side, in x = origin + unit·z.
+
+    Each has a size of its own. A ball may hold them both, and touch neither.
+    """
+
+    def __init__(self, seed):
+        rng, parts = np.random.default_rng(seed), []
+        while len(parts) < 1 + seed % 2:
+            part = Conic(int(rng.integers(1e9)))
+            affine = part.kind in ("symmetric", "skew")
+            parts += [part] * (affine and "scale" not in part.ways and part.x0.size < 35)
+        ways = {way for way in ("origin", "units", "ball", "any") if rng.random() < 0.35}
+        counts = [part.x0.size for part in parts]
+        size = np.repeat(10 ** rng.uniform(-4, 4, len(parts)), counts)
+        units = 10 ** rng.uniform(-4, 4, len(size)) if "units" in ways else np.ones(len(size))
+        far = 10 ** rng.uniform(2, 6) if "origin" in ways else 0.0
+        self.unit = unit = units * size
+        self.origin = origin = far * unit * rng.normal(size=len(size))
+        vis, edges = [part.problem.vis[0] for part in parts], np.cumsum([0, *counts])
+        K = [
+            sets.Preimage(np.diag(1 / unit)[at], vi._stated, -(origin / unit)[at])
+            for vi, at in zip(vis, map(slice, edges, edges[1:]), strict=False)
+        ]
+        K += [sets.Ball(origin, 50 * norm(size))] * ("ball" in ways)
+        self.M = linalg.block_diag(*(sparse.csr_array(vi.operator.M).toarray() for vi in vis))
+        factor, q = size**2 / unit * units**2, np.concatenate([vi.operator.q for vi in vis])
+        M = factor[:, None] * self.M / unit
+        vi = VI(operators.Affine(M, factor * q - M @ origin), K)
+        self.problem = Problem(vis=[vi], weights=units**-2 if "units" in ways else None)
+        self.x0 = origin + unit * np.concatenate([part.x0 for part in parts])
+        self.answer, self.nearest = np.concatenate([p.answer for p in parts]), "any" not in ways
+
+    def miss(self, x):
+        """In the parts' own units. All solutions have the same value of the operator."""
+        offset = (x - self.origin) / self.unit - self.answer
+        return abs(offset if self.nearest else self.M @ offset / abs(self.M).max()).max()
 
 
 def check(seed, method="auto", **options):

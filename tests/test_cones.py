@@ -134,3 +134,11 @@ def test_a_panic_in_clarabel_costs_only_that_try(monkeypatch):
     vi = VI(operators.Affine(np.eye(2), [-3, -4]), sets.Ball(0, 1))
     assert_allclose(solve(Problem(vis=[vi]), [0, 0], method="newton").x, [0.6, 0.8])
     assert not faults
+
+
+@pytest.mark.parametrize("seed", [*range(10), 487])
+def test_a_small_problem_beside_a_large_one_keeps_its_nearest_solution(seed):
+    case = conic.Joined(seed)
+    result = solve(case.problem, case.x0, nearest=case.nearest, time_limit=10)
+    assert result.success, result.message
+    assert case.miss(result.x) <= 1e-4

@@ -89,8 +89,8 @@ class ConicVI:
 
     def __init__(self, M: Matrix, q: Array, region: Region, anchor: Array) -> None:
         self.region, self.stated = region, AffineVI(M, q, region.outline, anchor)
-        if M.ndim == 1 and M.any():  # a projection has natural units, and needs none fitted
-            K, columns = region.outline, np.where(M > 0, M, np.median(M[M > 0])) ** -0.5
+        if M.ndim == 1 and M.all():  # a projection has natural units, but auxiliary entries do not
+            K, columns = region.outline, M**-0.5
             lengths = np.sqrt(K.A**2 @ columns**2)
             scale = np.append(columns, 1 / np.where(lengths > 0, lengths, 1.0))
             self.stated.units = Units(scale, np.ones(len(scale)), K.n)
