@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from commonpoint import VI, Problem, operators, project, sets, solve
 from commonpoint.base.cones import sorted_out
+from commonpoint.methods.newton.loop import Newton
 
 CONTACT = ["BoxesStack1-i100000-32", "Capsules-i100-1090", "Capsules-i122-1617", "Rover1040"]
 CONTACT += ["Confeti-ex13-Fc3D-SBM", "FrictionContactProblem00237", "KaplasTower-i1061-4"]
@@ -115,7 +116,7 @@ def test_solving_again_from_the_nearest_solution_stays_there(seed):
     assert (verdict, result.method) == ("right", "newton")
 
 
-@pytest.mark.parametrize("seed", [14172, 14303, 14869, 15071])
+@pytest.mark.parametrize("seed", [14172, 14303, 14869, 14282])
 def test_dependent_equations_flat_directions_and_steep_functions(seed):
     _, result, verdict = conic.check(seed)
     assert (verdict, result.method) == ("right", "newton")
@@ -142,3 +143,10 @@ def test_a_small_problem_beside_a_large_one_keeps_its_nearest_solution(seed):
     result = solve(case.problem, case.x0, nearest=case.nearest, time_limit=10)
     assert result.success, result.message
     assert case.miss(result.x) <= 1e-4
+
+
+@pytest.mark.parametrize("seed", [948, 4531])
+def test_faces_that_rounding_leaves_uncertain_vouch_for_no_nearest_point(seed):
+    case = conic.Joined(seed)
+    result = solve(case.problem, case.x0, method=Newton(strict=True))
+    assert not result.success or case.miss(result.x) <= 1e-4

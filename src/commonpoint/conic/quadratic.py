@@ -14,6 +14,7 @@ from commonpoint.linalg.factors import LONG_COLUMN, SPARSE_RATE
 # PIQP cannot be interrupted. In this process, its steps are limited to so many seconds' worth.
 LONGEST = 2.0
 PIQP_STEPS, MOST_PIQP_STEPS = 25, 250  # that a solve usually takes, and PIQP's own default limit
+INFINITE = 1e30  # to PIQP, which prints a complaint about a row with no finite side
 LARGEST_DENSE = 400  # rows of a dense saddle matrix, beyond which LAPACK beats PIQP's sparse code
 # Tighter than the defaults, so that the binding constraints can be read from the answer.
 SETTINGS = {
@@ -41,7 +42,7 @@ def by_piqp(problem: AffineVI, sides: Sides) -> tuple[Point, bool]:
     values = K.values(origin)
     lower, upper = (K.lower - values) / unit, (K.upper - values) / unit
     equal = K.equal[n:]
-    ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))[n:]
+    ranged = ~equal & ((lower > -INFINITE) | (upper < INFINITE))[n:]
     seconds, steps = PIQP_STEPS * problem.saddle.cost, MOST_PIQP_STEPS
     if seconds <= LONGEST:
         allowed = min(LONGEST, max(deadline.left(), 0.0) + LONGEST / 4)

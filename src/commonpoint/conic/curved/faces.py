@@ -9,14 +9,17 @@ from scipy import sparse
 
 from commonpoint.base.arrays import Array, Matrix, Slabs, is_sparse, norm, shifted
 from commonpoint.base.cones import Block, Cones, composed, composed_cleanly, sorted_out
-from commonpoint.base.tolerances import CLEAR, RANK
+from commonpoint.base.tolerances import CLEAR, MOST_UNCERTAINTY, RANK
 from commonpoint.conic.curved.polish import ACCEPTABLE, State
 from commonpoint.conic.curved.spectra import face
 from commonpoint.conic.solution_set import SolutionSet, row_space
 
 
-def solution_set(state: State, size: int, resolution: float | None = None) -> SolutionSet:
-    """`resolution` is the error in the scaled M, if that comes from finite differences."""
+def solution_set(state: State, size: int, resolution: float | None = None) -> SolutionSet | None:
+    """None if the faces are too uncertain.
+
+    `resolution` is the error in the scaled M, if that comes from finite differences.
+    """
     problem, x, n = state.problem, state.x, len(state.x)
     single = SolutionSet.of_one((problem.unit * x)[:size])
     doubt = np.append(np.zeros(n), state.errors[1] + abs(problem.G) @ state.errors[0])
@@ -24,6 +27,10 @@ def solution_set(state: State, size: int, resolution: float | None = None) -> So
     smooth = (np.concatenate([each.margin for each in state.tangents]) > noise).all()
     if smooth and state.is_isolated(size):
         return single
+    # An error in a cone's value tilts its face, which moves a tangent set by the root of that.
+    tilts = (state.held * (abs(problem.G) @ state.errors[0]))[problem.slices[0].stop :]
+    if tilts.max(initial=0.0) > MOST_UNCERTAINTY**2:
+        return None
     M, at = sparse.csr_array(problem.M), x
     blocks: list[Block] = []
     for block, rows in zip(problem.blocks, problem.slices, strict=True):

@@ -138,6 +138,8 @@ def solutions_near(
         return None, found.error
     size = f.size if chart.trivial else chart.K.n
     solutions = solution_set(state, size, None if f.jacobian_given else CLEAR * error)
+    if solutions is None:
+        return None, found.error
     if solutions.single:
         sharper = np.maximum(found.error, problem.unit * state.errors[0])
         return SolutionSet.of_one(chart.point(found.x)[: f.size]), sharper
