@@ -165,7 +165,7 @@ class Equilibrium:
             try:
                 self.report = self._some_steps(values, request.sharing)
             except NotFinite:  # the point was our choice, and may be far from every solution
-                self.report = Ended("the operator is not finite at a point that it tried")
+                self.report = Ended("the operator is not finite at a trial point")
             self.ticket = request.ticket
         return self.report
 
