@@ -101,7 +101,7 @@ def test_a_solution_set_with_a_cone_can_conflict_with_a_set():
 
 
 def test_rough_factors_do_not_make_one_of_many_solutions_seem_the_only_one():
-    assert conic.check(5967)[2] == "right"
+    assert conic.check(5967, Newton(strict=True))[2] == "right"
 
 
 @pytest.mark.parametrize("seed", [5034, 5269, 5488, 5524])

@@ -89,11 +89,8 @@ class ConicVI:
 
     def __init__(self, M: Matrix, q: Array, region: Region, anchor: Array) -> None:
         self.region, self.stated = region, AffineVI(M, q, region.outline, anchor)
-        if M.ndim == 1 and M.all():  # a projection has natural units, but auxiliary entries do not
-            K, columns = region.outline, M**-0.5
-            lengths = np.sqrt(K.A**2 @ columns**2)
-            scale = np.append(columns, 1 / np.where(lengths > 0, lengths, 1.0))
-            self.stated.units = Units(scale, np.ones(len(scale)), K.n)
+        if M.ndim == 1 and M.any():
+            self.stated.units = _projection_units(M, region.outline)
         n, scale = len(q), _scales(region, self.stated.units, M)
         self.symmetric, self.slices = self.stated.symmetric, region.slices
         self.parts = independent_parts(abs(M), region.outline.magnitudes)[1][region.origins]
@@ -161,6 +158,25 @@ def merged(cones: Sequence[Cones], width: int) -> list[Cones]:
             A = sparse.vstack([shifted(A, np.arange(width), width) for A in matrices], "csr")
             blocks.append(Cones(A, np.concatenate(offsets), np.concatenate(sizes), kind))
     return blocks
+
+
+def _projection_units(weights: Array, K: Polyhedron) -> Units:
+    """The weights give the entries' units, so none need be fitted.
+
+    An auxiliary entry has no weight. Its unit makes it about as large as the rest of its rows.
+    """
+    known = weights > 0
+    columns = np.where(known, weights, np.median(weights[known])) ** -0.5
+    if not known.all():
+        rows, own, entries = triplets(K.magnitudes)
+        rest = np.sqrt(K.A**2 @ (known * columns**2))[rows]
+        tied = ~known[own] & (rest > 0) & (entries > 0)
+        counts = np.bincount(own[tied], minlength=K.n)
+        logs = np.bincount(own[tied], np.log(rest[tied] / entries[tied]), K.n)
+        columns = np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), columns)
+    lengths = np.sqrt(K.A**2 @ columns**2)
+    scale = np.append(columns, 1 / np.where(lengths > 0, lengths, 1.0))
+    return Units(scale, np.ones(len(scale)), K.n)
 
 
 def _scales(region: Region, units: Units, M: Matrix) -> Array:
