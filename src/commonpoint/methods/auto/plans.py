@@ -20,7 +20,7 @@ from commonpoint.methods.dual.admm import Admm
 from commonpoint.methods.dual.loop import Dual
 from commonpoint.methods.dual.metric import metric_for
 from commonpoint.methods.dual.semismooth import Semismooth, cone_of
-from commonpoint.methods.newton.curved_sets import cone_seconds, is_small
+from commonpoint.methods.newton.curved_sets import as_cones, is_small
 from commonpoint.methods.newton.equilibria import newton_seconds
 from commonpoint.methods.newton.loop import Newton
 from commonpoint.methods.path.loop import Path
@@ -164,10 +164,11 @@ def _splitting(task: Task) -> Iterator[Stage]:
     small = is_small(task) and not any(card.opaque for card in task.executor.cards)
     if has_matrix or small:
         yield Stage(Dual(ADMM_ROUNDS if small else 3 * ADMM_ROUNDS), "first", resumable=True)
-    if small and (seconds := cone_seconds(task)) < math.inf:
+    cones, seconds = as_cones(task) if small else ([], math.inf)
+    if cones and len(cones) == sum(not card.rows for card in task.executor.cards):
         if seconds > QUICK / 3:
             yield Stage(Dual(seconds / each), "before cones", resumable=True)
-        yield Stage(Newton(strict=True), "cones")
+        yield Stage(Newton(strict=True, curved=cones), "cones")
     if has_matrix:
         metric = metric_for(task, SPARSE_ROUNDS * each / 10, 10 * each)
         if metric.is_sharp:

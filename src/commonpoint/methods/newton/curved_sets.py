@@ -25,20 +25,11 @@ def is_small(task: Task) -> bool:
     return sum(card.numbers + card.duals for card in task.executor.cards) <= MOST_NUMBERS
 
 
-def as_cones(task: Task) -> list[SolutionRows]:
-    """Those curved sets that can be written so, if projecting onto them is affordable."""
-    given, seconds = _written(task)
-    return given if seconds <= MOST_SECONDS else []
+def as_cones(task: Task) -> tuple[list[SolutionRows], float]:
+    """The curved sets that can be written so, and the seconds for projecting onto them.
 
-
-def cone_seconds(task: Task) -> float:
-    """For projecting onto all the curved sets as cones. Infinite if `as_cones` would omit any."""
-    given, seconds = _written(task)
-    complete = len(given) == sum(not card.rows for card in task.executor.cards)
-    return seconds if complete and seconds <= MOST_SECONDS else math.inf
-
-
-def _written(task: Task) -> tuple[list[SolutionRows], float]:
+    There are none if that would be too dear.
+    """
     members = {card.key: card.member for card in task.cards("set") if not card.rows}
     if not members or not is_small(task):
         return [], math.inf
@@ -50,7 +41,8 @@ def _written(task: Task) -> tuple[list[SolutionRows], float]:
     outline = Region(from_slabs(slabs, len(ones))[0], cones).outline
     if outline.A.size > MOST_NUMBERS:  # too dear in any case, and so is the estimate
         return [], math.inf
-    return given, PIQP_STEPS * AffineVI(ones, ones, outline, ones).saddle.cost
+    seconds = PIQP_STEPS * AffineVI(ones, ones, outline, ones).saddle.cost
+    return (given, seconds) if seconds <= MOST_SECONDS else ([], math.inf)
 
 
 class _Write(ByPart[Sequence[Block]]):

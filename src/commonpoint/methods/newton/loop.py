@@ -33,11 +33,12 @@ class Newton(Method):
 
     name = "newton"
 
-    def __init__(self, strict: bool = False) -> None:
+    def __init__(self, strict: bool = False, curved: list[SolutionRows] | None = None) -> None:
         self.strict = strict  # stall if a solution set cannot be certified, and take no cuts
+        self.curved = curved  # the curved sets as cones, if they have been written out already
 
     def _iterates(self, task: Task, saved: Saved) -> Iterates:
-        cards, curved = self._solvable(task), as_cones(task)
+        cards, curved = self._solvable(task), self.curved or as_cones(task)[0]
         if not cards and not curved:
             return (yield from CuttingPlanes(self.name)._iterates(task, saved))
         yield (first := _first(task, saved))
