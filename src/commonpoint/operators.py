@@ -17,6 +17,8 @@ from commonpoint.base.arrays import (
     function,
     has_duplicates,
     is_dask,
+    is_in_blocks,
+    is_operator,
     is_sparse,
     real,
 )
@@ -61,7 +63,7 @@ class Affine(Alignable):
                 raise ValueError(f"M has shape {M.shape}; it must be a matrix of known size.")
             self.M = M.rechunk({1: -1})
         else:
-            self.M = M if hasattr(M, "matvec") else np.atleast_2d(finite(M, "M"))
+            self.M = M if is_operator(M) else np.atleast_2d(finite(M, "M"))
         size = self.M.shape[0]
         if self.M.shape != (size, size):
             raise ValueError(f"M has shape {self.M.shape}; it must be square.")
@@ -89,7 +91,7 @@ class Affine(Alignable):
     @property
     def _explicit(self) -> bool:
         """Whether M is a dense or sparse matrix in this process."""
-        return not (hasattr(self.M, "matvec") or is_dask(self.M))
+        return not (is_operator(self.M) or is_dask(self.M))
 
     def _check(self, shape: Shape) -> None:
         check_columns(self.M, "M", shape)
@@ -165,16 +167,12 @@ class Separable(Alignable):
         x = real(x, "x")
         if self.A is None:
             return real(self.f(x.copy()), "f's value")
-        A = self._loaded if self._in_blocks else self.A
+        A = self._loaded if is_in_blocks(self.A) else self.A
         check_columns(A, "A", x.shape)
         values = real(self.f(image := A @ x.ravel()), "f's value")
         if values.shape != image.shape:
             raise ValueError(f"f returned shape {values.shape}, but A has {len(image)} rows.")
         return (A.T @ values).reshape(x.shape)
-
-    @property
-    def _in_blocks(self) -> bool:
-        return isinstance(self.A, list) or is_dask(self.A)
 
     @cached_property
     def _loaded(self) -> Matrix:

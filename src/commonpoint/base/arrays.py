@@ -20,6 +20,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 EPS = float(np.finfo(np.float64).eps)
 SINGLE = 2.0**-24  # the unit roundoff of float32
 _ROUNDOFF: dict[type, float] = {np.float32: SINGLE, np.float16: 2.0**-11}
+LARGEST = 1e150  # the square of more would overflow
 TINY_SIDE = 16
 DENSE = 0.25  # the share of nonzero entries from which a dense matrix is the faster
 
@@ -40,6 +41,11 @@ def norm(v: Array) -> float:
 def row_dots(U: Array, V: Array) -> Array:
     """The dot product of each pair of rows. For short rows, a product with ones is the quickest."""
     return np.einsum("ij,ij->i", U, V) if U.shape[1] > 8 else (U * V) @ np.ones(U.shape[1])
+
+
+def row_norms(X: Array) -> Array:
+    squares = row_dots(X, X)
+    return np.sqrt(squares, out=squares)
 
 
 def row_squares(A: Matrix, weights: Array | None = None) -> Array:
@@ -66,6 +72,16 @@ def is_sparse(value: object) -> bool:
     if type(value) is np.ndarray:
         return False
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def is_operator(value: object) -> bool:
+    """Whether it is a `LinearOperator`, of which only products are known."""
+    return hasattr(value, "matvec")
+
+
+def is_in_blocks(A: Matrix) -> bool:
+    """Whether a matrix is a list of row blocks or a Dask array, and so not at hand."""
+    return isinstance(A, list) or is_dask(A)
 
 
 def dense(matrix: Matrix) -> Array:

@@ -194,7 +194,7 @@ class Chart:
         Pivoting prefers the entries with most room, whose bounds least often block a move.
         """
         E = E * room
-        E /= np.maximum(np.linalg.norm(E, axis=1), 1e-300)[:, None]
+        E /= np.maximum(np.linalg.norm(E, axis=1), TINY)[:, None]
         _, R, order = pivoted_qr(E, with_q=False)
         rank = int(np.count_nonzero(np.abs(R.diagonal()) > RANK))
         basic, others = order[:rank], np.sort(order[rank:])

@@ -10,7 +10,7 @@ from commonpoint.base import deadline
 from commonpoint.base.arrays import EPS, Array, Mask, Matrix, dense, is_sparse
 from commonpoint.base.calls import NotFinite
 from commonpoint.base.processes import stoppable
-from commonpoint.base.tolerances import CLEAR, ROUNDING
+from commonpoint.base.tolerances import CLEAR, ROUNDING, TINY
 from commonpoint.conic.chart import Chart
 from commonpoint.conic.units import Units
 from commonpoint.linalg.factors import DENSE_RATE, pivoted_qr
@@ -186,7 +186,7 @@ class Differenced(Operator):
         for _ in range(MOST_ENLARGEMENTS):
             found = yield from self._slopes(t, np.minimum(self._steps(t, 1 / 2), most))
             signal = abs(sparse.csr_array(found.M) if is_sparse(found.M) else found.M).T
-            seen = signal @ (1 / (found.rounding + 1e-300)) * found.steps
+            seen = signal @ (1 / (found.rounding + TINY)) * found.steps
             lost = (seen < self.precision**-0.25) & (found.steps < np.minimum(self.inner, most) / 4)
             if self.probed or not lost.any():
                 break

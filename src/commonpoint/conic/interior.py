@@ -24,7 +24,7 @@ MOST_STEPS, STALL_STEPS = 300, 25
 # whenever the gap has fallen by the second number.
 FIRST_GUESS, GUESS_RATIO = 1e-6, 30
 TO_BOUNDARY = 0.995  # the share of the way to a zero slack or dual that a step may take
-TINY = 1e-200  # stands in for a 0 that would be divided by
+NEARLY_ZERO = 1e-200  # stands in for a 0 that is divided by, with room for the quotient to grow
 
 
 class Point(NamedTuple):
@@ -151,7 +151,7 @@ class CentralPath:
         forces = np.abs(self.problem(x) / self.units.dual[: len(x)])
         gradient = float(forces.sum()) / max(int(np.count_nonzero(forces)), 1)
         room = float(np.median(slacks / self.slack_units)) if len(slacks) else 1.0
-        duals = max(gradient * room, room * room, TINY) * self.product_units / slacks
+        duals = max(gradient * room, room * room, NEARLY_ZERO) * self.product_units / slacks
         return Point(x, np.zeros(len(self.sides.equations)), slacks, duals)
 
     def _cold_start(self) -> Point:
@@ -185,7 +185,7 @@ class NewtonSystem:
         self.equation_residual = values[sides.equations] - K.lower[sides.equations]
         self.stiffness = sides.gather(point.duals / point.slacks)
         self.stiffness[sides.equations] = np.inf
-        self.stiffness[n:] = np.maximum(self.stiffness[n:], TINY)
+        self.stiffness[n:] = np.maximum(self.stiffness[n:], NEARLY_ZERO)
         shift = np.concatenate([self.stiffness[:n], 1 / self.stiffness[n:]]) * scale**2
         self.shift = shift[path.unknown]
         self.factors = path.matrix.factor(self.shift + path.regularisation)

@@ -26,7 +26,14 @@ from commonpoint.conic.complementarity import (
     solve_affine,
 )
 from commonpoint.conic.differences import Batch, Jacobian, Operator, Returned
-from commonpoint.conic.interior import FIRST_GUESS, TINY, CentralPath, NewtonSystem, Point, Sides
+from commonpoint.conic.interior import (
+    FIRST_GUESS,
+    NEARLY_ZERO,
+    CentralPath,
+    NewtonSystem,
+    Point,
+    Sides,
+)
 from commonpoint.conic.polyhedron import Polyhedron
 from commonpoint.conic.solution_set import Partition
 from commonpoint.conic.units import Units, equilibrate
@@ -203,7 +210,7 @@ class _LineSearch:
                 miss = value - self.value - M @ (following - t)
                 miss *= np.abs(miss) > f.noise(following, value, M)
                 correction = norm(system.solve(np.append(miss, np.zeros(K.m)))[: K.n] / unit)
-                self.bend = correction / max(length * norm(direction.x / unit), TINY)
+                self.bend = correction / max(length * norm(direction.x / unit), NEARLY_ZERO)
                 if self.bend <= MOST_BEND:
                     self.value, self.failed, self.blocked = value, False, length == room
                     return length
@@ -311,5 +318,5 @@ def _escape(f: Operator, problem: AffineVI, outcome: Unsolvable) -> Escape | Non
             certificate_residual = norm(
                 far + reach * (direction @ problem.M)
             ) + 8 * f.precision * norm(far)
-            return Escape(t, float(reach * margin / max(certificate_residual, TINY)))
+            return Escape(t, float(reach * margin / max(certificate_residual, NEARLY_ZERO)))
     return None

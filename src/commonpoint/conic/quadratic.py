@@ -8,7 +8,7 @@ from commonpoint.base import deadline
 from commonpoint.base.arrays import Array, Matrix
 from commonpoint.base.processes import stoppable
 from commonpoint.conic.affine import AffineVI
-from commonpoint.conic.interior import TINY, Point, Sides
+from commonpoint.conic.interior import NEARLY_ZERO, Point, Sides
 from commonpoint.linalg.factors import LONG_COLUMN, SPARSE_RATE
 
 # PIQP cannot be interrupted. In this process, its steps are limited to so many seconds' worth.
@@ -64,7 +64,7 @@ def by_piqp(problem: AffineVI, sides: Sides) -> tuple[Point, bool]:
     def by_side(values: Array) -> Array:
         both = np.zeros((2, len(sided)))
         both[:, sided] = values.reshape(2, -1)
-        return np.maximum(unit * both[(sides.signs > 0).astype(np.intp), sides.index], TINY)
+        return np.maximum(unit * both[(sides.signs > 0).astype(np.intp), sides.index], NEARLY_ZERO)
 
     return Point(origin + unit * x, unit * y, by_side(slacks), by_side(duals)), infeasible
 

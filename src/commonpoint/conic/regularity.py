@@ -6,7 +6,7 @@ import numpy as np
 
 from commonpoint.base.arrays import Array, is_sparse, norm
 from commonpoint.base.calls import NotFinite
-from commonpoint.base.tolerances import CLEAR, PROMISE_MARGIN, ROUGHEST_JACOBIAN, SMOOTH
+from commonpoint.base.tolerances import CLEAR, PROMISE_MARGIN, ROUGHEST_JACOBIAN, SMOOTH, TINY
 from commonpoint.conic.active_set import PROXIMAL, Face, Solution
 from commonpoint.conic.affine import AffineVI
 from commonpoint.conic.complementarity import finish, solve_affine
@@ -73,7 +73,7 @@ def holds_nearby(f: Operator, root: Root) -> bool:
         return False
     room = np.minimum(t - K.lower[:n], K.upper[:n] - t)
     lengths = np.minimum(f.lengths(t), np.where(partition.touching[:n], np.inf, room))
-    lengths = np.where(partition.held[:n], f.lengths(t), lengths) + 1e-300
+    lengths = np.where(partition.held[:n], f.lengths(t), lengths) + TINY
     for aim, reach in probes(f, t, lengths):
         there = nearest_in(partition.face, aim, reach)
         if there is None:

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from commonpoint.base.arrays import EPS, Array, Indices, Matrix, is_sparse, triplets
+from commonpoint.base.tolerances import TINY
 from commonpoint.conic.polyhedron import Polyhedron
 
 SAMPLED = 12  # entries of a crowded matrix that are fitted, for each of its rows and columns
@@ -131,7 +132,7 @@ def independent_parts(M: Matrix, A: Matrix) -> tuple[int, Indices]:
 def _least_squares(B: Matrix, weights: Array, target: Array, x: Array) -> Array:
     """Conjugate gradients from x, for B with entries ±1. A rough answer will do."""
     BT = B.T
-    diagonal = np.bincount(B.indices, np.repeat(weights, 2), len(x)) + 1e-300
+    diagonal = np.bincount(B.indices, np.repeat(weights, 2), len(x)) + TINY
     residual = BT @ (weights * (target - B @ x))
     direction = residual / diagonal
     fit = residual @ direction

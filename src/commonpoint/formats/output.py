@@ -78,9 +78,8 @@ def _labels(result: Result | Results) -> tuple[list[str], list[str]]:
     rows, columns, *_ = (*result._labels, None, None)
     if isinstance(result, Results) and result.x.ndim > 2:
         columns = None
-    return [*map(text, () if rows is None else rows)], [
-        *map(text, () if columns is None else columns)
-    ]
+    names, header = ([] if axis is None else list(map(text, axis)) for axis in (rows, columns))
+    return names, header
 
 
 def _plain(value: Any) -> Any:

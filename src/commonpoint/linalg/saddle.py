@@ -50,6 +50,8 @@ ROUGH_RESIDUAL = 1e-3  # factors that leave this relative residual will do for r
 # Without pivoting, a shift δ on both blocks leaves errors of about ε/δ. So a matrix with this many
 # rows, which pivoting may fill in, first tries a shift over √ε with so many refinements.
 MANY_ROWS, STIFF, REFINEMENTS = 2000, 1e-7, 4
+# The attributes that a sparse matrix takes over from one with the same pattern.
+_OF_THE_PATTERN = {"cost", "_factors", "_is_slow_pivoted", "_remote", "floor"}
 
 
 class Saddle(ABC):
@@ -276,17 +278,9 @@ class _Sparse(Saddle):
     def follow(self, earlier: object) -> None:
         if not isinstance(earlier, _Sparse) or earlier.symmetric != self.symmetric:
             return
-        if np.array_equal(earlier.rows, self.rows) and np.array_equal(
-            earlier.columns, self.columns
-        ):
-            kept = vars(earlier).keys() & {
-                "cost",
-                "_factors",
-                "_is_slow_pivoted",
-                "_remote",
-                "floor",
-            }
-            vars(self).update({name: vars(earlier)[name] for name in kept})
+        if np.array_equal([earlier.rows, earlier.columns], [self.rows, self.columns]):
+            known = vars(earlier).keys() & _OF_THE_PATTERN
+            vars(self).update({name: vars(earlier)[name] for name in known})
             self._stale = True
 
     def _pivoted(self, diagonal: Array) -> Solve:

@@ -18,7 +18,7 @@ from commonpoint.model.problem import Problem
 from commonpoint.model.space import Space
 from commonpoint.model.wishes import hardened, loaded
 from commonpoint.sets import Soft
-from commonpoint.storage.archive import read_archive, write_archive
+from commonpoint.storage.archive import read_archive, refusal, write_archive
 from commonpoint.storage.atomic import check_writable
 from commonpoint.storage.fingerprint import Identify, values_agree
 from commonpoint.storage.sketch import agree, sketch, sketch_whole
@@ -50,10 +50,10 @@ class Journal:
             same = arrays["x"].shape == starts.shape
             same = same and agree(sketches, arrays["sketches"], precision)
             if not (same and values_agree(values, arrays["values"], 1.0)):
-                raise self._refusal("other starts or another problem")
+                raise refusal(self.path, "other starts or another problem")
             if meta["settings"] != self.settings:
                 listed = (f"{name}={value!r}" for name, value in meta["settings"].items())
-                raise self._refusal(f"a batch with {', '.join(listed)}")
+                raise refusal(self.path, f"a batch with {', '.join(listed)}")
             details = {int(row): _restored(own) for row, own in meta["details"].items()}
             answers.absorb(np.arange(len(starts)), Chunk(arrays["x"], arrays["figures"], details))
         self.identity = {"sketches": sketches, "values": values}
@@ -73,12 +73,6 @@ class Journal:
         except OSError as error:  # a full disk must not cost the batch as well
             warnings.warn(f"The checkpoint was not saved: {error}", RuntimeWarning, stacklevel=2)
         self.next_save = perf_counter() + self.interval
-
-    def _refusal(self, whose: str) -> ValueError:
-        return ValueError(
-            f"{self.path}: this checkpoint belongs to {whose}. "
-            "It was left as it is; choose another path, or delete it."
-        )
 
 
 def _stored(details: dict[str, Any]) -> dict[str, Any]:

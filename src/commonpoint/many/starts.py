@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonpoint.base.arrays import EPS, Mask, Matrix, Shape, is_dask, precision_of, real
+from commonpoint.base.arrays import EPS, LARGEST, Mask, Matrix, Shape, is_dask, precision_of, real
 from commonpoint.base.axes import Axes, Axis, Labelled, axes_of, is_default, name_of, text
 from commonpoint.base.labels import Frame
-
-LARGEST = 1e150  # as in `solve`: the square of more would overflow
 
 
 class Starts(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 
-from commonpoint.base.arrays import EPS, Array, Mask, row_dots
+from commonpoint.base.arrays import EPS, Array, Mask, row_dots, row_norms
 from commonpoint.base.tolerances import FINEST_AIM, MOST_CANCELLING, ROUNDING, ROUNDINGS
 from commonpoint.conic.dense_projection import INFINITY
 from commonpoint.many.region import MOST_NUMBERS, Region
@@ -81,18 +81,14 @@ def _checked(region: Region, X0: Array, Y: Array, steps: Array, tol: float) -> A
     misses = np.abs(_misses(region, values, Y))
     verified = (misses <= ROUNDINGS * ROUNDING * (terms @ np.abs(region.A.T))).all(axis=1)
     residual = np.abs(_misses(region, values, 0 * Y)).max(axis=1, initial=0.0)
-    distance = _norms(X - X0)
+    distance = row_norms(X - X0)
     # Multipliers far larger than the move belong to rows that nearly cancel, and magnify errors.
     cancelling = np.maximum(np.abs(Y).sum(axis=1) / np.where(distance > 0, distance, 1.0), 1.0)
-    error = cancelling * (misses.max(axis=1, initial=0.0) + EPS * _norms(terms))
-    size = np.maximum(_norms(X), np.minimum(distance, 1.0))
+    error = cancelling * (misses.max(axis=1, initial=0.0) + EPS * row_norms(terms))
+    size = np.maximum(row_norms(X), np.minimum(distance, 1.0))
     verified &= (cancelling <= MOST_CANCELLING) & (residual <= tol * size)
     verified &= error <= FINEST_AIM * size
     return Answers(X, Y, verified, steps, residual, distance, error)
-
-
-def _norms(X: Array) -> Array:
-    return np.sqrt(row_dots(X, X))
 
 
 def _newton(region: Region, X0: Array) -> tuple[Array, Array]:
@@ -103,7 +99,7 @@ def _newton(region: Region, X0: Array) -> tuple[Array, Array]:
     most = np.where(np.isfinite(region.upper), np.inf, 0.0)
     at, Y, V, damping = np.arange(count), found.copy(), X0.copy(), np.full(count, LEAST_DAMPING)
     values = (X := region.onto_simple(V).copy()) @ A.T
-    dual, sizes = _dual(region, X0, Y, X, values), _norms(X0) + _norms(X)
+    dual, sizes = _dual(region, X0, Y, X, values), row_norms(X0) + row_norms(X)
     for step in range(MOST_STEPS):
         misses = np.abs(_misses(region, values, Y))
         done = misses.max(axis=1) <= ROUNDING * (sizes + np.abs(Y).sum(axis=1))

@@ -61,6 +61,10 @@ class Products(NamedTuple):
     total: Array | None = None
 
     @classmethod
+    def of(cls, key: int, by_row: Array | None, total: Array | None) -> "Products":
+        return cls({} if by_row is None else {key: by_row}, total)
+
+    @classmethod
     def merged(cls, answers: Iterable["Products"]) -> "Products":
         by_row, total = cls({})
         for answer in answers:

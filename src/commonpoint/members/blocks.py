@@ -5,7 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from commonpoint.base.arrays import Array, Indices, Matrix, Shape, finite, norm, row_squares
+from commonpoint.base.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    Shape,
+    finite,
+    is_operator,
+    norm,
+    row_squares,
+)
 from commonpoint.base.tolerances import CLEAR, PROMISE_MARGIN
 from commonpoint.conic.differences import Function
 from commonpoint.linalg.noise import noise
@@ -44,7 +53,7 @@ def _block_starts(convex: ConvexSet, shape: Shape) -> Indices:
 
 def squared_lengths(A: Matrix, column_scales: Array) -> Array:
     """Of each row of A·diag(column_scales); of a LinearOperator, an estimate."""
-    if not hasattr(A, "matvec"):
+    if not is_operator(A):
         return row_squares(A, column_scales**2)
     probes = [column_scales * noise(A.shape[1], draw) for draw in range(PROBES)]
     images = [A.matvec(probe.copy()) for probe in probes]
@@ -58,7 +67,7 @@ def squared_lengths(A: Matrix, column_scales: Array) -> Array:
 
 def products(A: Matrix) -> tuple[Function, Function]:
     """With A, and with its transpose."""
-    if not hasattr(A, "matvec"):
+    if not is_operator(A):
         return A.dot, A.T.dot
     x, y = noise(A.shape[1]), noise(A.shape[0], 1)
     try:

@@ -20,7 +20,7 @@ from commonpoint.base.arrays import (
 )
 from commonpoint.base.calls import Guarded, GuardedMatrix
 from commonpoint.base.cones import sorted_out
-from commonpoint.base.tolerances import ROUNDING
+from commonpoint.base.tolerances import ROUNDING, TINY
 from commonpoint.conic.monotonicity import is_dominant
 from commonpoint.conic.multipliers import balance
 from commonpoint.conic.polyhedron import from_slabs
@@ -211,7 +211,7 @@ class Inequality(Part):
         if gap > CERTAIN * length or (steepness := self._steepness(point)) is None:
             return None
         value = solver.statement.operator(point)
-        steepness = max(steepness, magnitude(unit * value) / length / 100, 1e-300)
+        steepness = max(steepness, magnitude(unit * value) / length / 100, TINY)
         bound = gap + magnitude(unit * (value + reaction)) / steepness
         return bound if bound <= CERTAIN * length else None
 

@@ -11,7 +11,7 @@ from commonpoint.base.errors import EmptyMember
 from commonpoint.base.tolerances import TINY
 from commonpoint.conic.constraints import Cuts
 from commonpoint.conic.differences import Function
-from commonpoint.linalg.gram import gram, gram_seconds
+from commonpoint.linalg.gram import gram_seconds
 from commonpoint.linalg.noise import noise
 from commonpoint.members.answers import NOBODY, SATISFIED, DualStep, Offer, Pull, Worst
 from commonpoint.members.blocks import block_scales, products, squared_lengths
@@ -19,7 +19,7 @@ from commonpoint.members.card import Card, Kind, Trust
 from commonpoint.members.lipschitz import magnitude
 from commonpoint.members.part import SetPart
 from commonpoint.members.single import Projected
-from commonpoint.members.split import SplitMatrix
+from commonpoint.members.split import SplitMatrix, gram_of
 from commonpoint.model.space import Space
 from commonpoint.sets import Preimage
 from commonpoint.sets.base import ConvexSet
@@ -97,7 +97,7 @@ class Mapped(SetPart):
             raise EmptyMember("no image of a point lies in its set")
         # Rounding error may lie in any direction, so it must not be magnified as a true gap is.
         certain = max(least - rounding, 0.0)
-        distance = max(least, least * certain / (norm(vector) + 1e-300))
+        distance = max(least, least * certain / (norm(vector) + TINY))
         return Pull(Worst(distance, self.ref), vector, least**2, rounding)
 
     def offer(self, x: Array, length: float, step: float, count: int) -> Offer:
@@ -123,8 +123,7 @@ class Mapped(SetPart):
 
     def gram(self) -> Matrix:
         rows, root = 1.0 if self.rows is None else self.rows, self.space.root
-        form = self.A.gram if isinstance(self.A, SplitMatrix) else partial(gram, self.A)
-        return form(rows / self.size, None if root is None else 1 / root)
+        return gram_of(self.A, rows / self.size, None if root is None else 1 / root)
 
     def gram_times(self, v: Array) -> Array:
         return self.backward(self.forward(v)) / self.size**2

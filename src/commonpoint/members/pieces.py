@@ -9,7 +9,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from commonpoint.base.arrays import Indices, Matrix, is_dask, spread, stack_rows
+from commonpoint.base.arrays import (
+    Indices,
+    Matrix,
+    is_dask,
+    is_in_blocks,
+    is_operator,
+    spread,
+    stack_rows,
+)
 from commonpoint.base.errors import Blame
 from commonpoint.members.split import Run
 from commonpoint.model.merging import Absorbed
@@ -137,7 +145,7 @@ def _row_blocks(piece: Piece, space: Space, count: int) -> Iterator[Piece]:
     if isinstance(A, list):
         for i, block in enumerate(A):
             yield replace(whole, member=block, name=f"{piece.name}: A[{i}]")
-    elif hasattr(A, "matvec"):
+    elif is_operator(A):
         yield replace(whole, member=A)
     elif A is not None:
         yield from _sliced(replace(whole, arrays=(A,)), count)
@@ -200,7 +208,7 @@ def piece_of(member: Any, index: int, name: str, space: Space) -> Piece:
         member._check(space.shape)
         if (arrays := _as_rows(member, space)) is not None:
             return Piece(Preimage, index, name, arrays)
-        return Piece(member, index, name, split=member._in_blocks)
+        return Piece(member, index, name, split=is_in_blocks(member.A))
     if isinstance(member, Family):
         kind, arrays = Linear if isinstance(member, Linear) else Balls, member._arrays()
         return Piece(kind, index, name, arrays, checked=not any(map(is_dask, arrays)))
@@ -208,8 +216,7 @@ def piece_of(member: Any, index: int, name: str, space: Space) -> Piece:
     if summed and (affine := member.operator._as_affine()):
         member = copy(member)
         member.operator = affine
-    in_blocks = isinstance(A := matrix_of(member), list) or is_dask(A)
-    return Piece(member, index, name, split=in_blocks)
+    return Piece(member, index, name, split=is_in_blocks(matrix_of(member)))
 
 
 def _as_rows(member: Preimage, space: Space) -> tuple[Matrix, ...] | None:

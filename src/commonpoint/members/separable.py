@@ -1,24 +1,31 @@
 """An inequality whose operator is Aᵀf(Ax)."""
 
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from commonpoint.base.arrays import Array, Matrix, check_columns, row_squares
+from commonpoint.base.arrays import (
+    Array,
+    Matrix,
+    check_columns,
+    is_in_blocks,
+    is_operator,
+    row_squares,
+)
 from commonpoint.base.calls import Guarded, NotFinite
 from commonpoint.base.errors import BrokenPromise
 from commonpoint.base.tolerances import PROMISE_MARGIN
 from commonpoint.conic.differences import MOST_DIFFERENCES, Function
-from commonpoint.linalg.gram import gram, gram_seconds
+from commonpoint.linalg.gram import gram_seconds
 from commonpoint.members.blocks import products
 from commonpoint.members.card import Card
 from commonpoint.members.curved import OnCones
 from commonpoint.members.equilibrium import Equilibrium
 from commonpoint.members.inequality import Inequality
 from commonpoint.members.lifted import Lifted
-from commonpoint.members.split import SplitMatrix
+from commonpoint.members.split import SplitMatrix, gram_of
 from commonpoint.model.problem import VI
 from commonpoint.model.space import Space
 from commonpoint.operators import Separable
@@ -72,12 +79,12 @@ class Entrywise(Inequality):
     def _has_rows(self) -> bool:
         if isinstance(self.A, SplitMatrix):
             return self.A.gram_seconds < np.inf
-        return not hasattr(self.A, "matvec")
+        return not is_operator(self.A)
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
         statement, separable = self._statement(), self.given.operator
-        A = None if separable._in_blocks or not self._has_rows else separable.A
+        A = None if is_in_blocks(separable.A) or not self._has_rows else separable.A
         if A is not None and self.space.weights is None and self.flat and not _suits_gram(A):
             return Lifted(statement, A, self._checked, self._slopes)
         if self._has_rows and statement.jacobian is None:
@@ -93,8 +100,7 @@ class Entrywise(Inequality):
         slopes = self._slopes(self.composed.times(x))
         if self.A is None:
             return self.weighted(sparse.diags_array(slopes, format="csr"))
-        form = self.A.gram if isinstance(self.A, SplitMatrix) else partial(gram, self.A)
-        return self.weighted(form(np.sqrt(np.maximum(slopes, 0.0)), None))
+        return self.weighted(gram_of(self.A, np.sqrt(np.maximum(slopes, 0.0)), None))
 
     def _checked(self, v: Array) -> Array:
         """f(v), compared with its last values."""

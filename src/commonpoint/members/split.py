@@ -70,6 +70,11 @@ class SplitMatrix:
         return self.terms(job, own)
 
 
+def gram_of(A: Matrix | SplitMatrix, rows: Array | float, columns: Array | None) -> Matrix:
+    """As `gram`, for a matrix that may be split."""
+    return A.gram(rows, columns) if isinstance(A, SplitMatrix) else gram(A, rows, columns)
+
+
 class _OfBlocks(Job[Products]):
     def products(self, block: RowBlock, own: Any) -> tuple[Array | None, Array | None]:
         raise NotImplementedError
@@ -77,8 +82,7 @@ class _OfBlocks(Job[Products]):
     def of(self, term: Resident, own: Any) -> Products:
         if not isinstance(term, RowBlock):
             return Products({})
-        by_row, total = self.products(term, own)
-        return Products({} if by_row is None else {term.key: by_row}, total)
+        return Products.of(term.key, *self.products(term, own))
 
     def merge(self, answers: Iterable[Products]) -> Products:
         return Products.merged(answers)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from commonpoint.base.arrays import EPS, Array, Matrix, Slabs, is_dask, norm
+from commonpoint.base.arrays import EPS, Array, Matrix, Slabs, is_dask, is_operator, norm
 from commonpoint.base.calls import Guarded
 from commonpoint.base.errors import EmptyMember
 from commonpoint.conic.differences import Batch
@@ -78,7 +78,7 @@ class Wish(Resident):
 
         t are the set's auxiliary variables. None unless the set is a polyhedron and A a matrix.
         """
-        if hasattr(self.A, "matvec") or (slabs := self.set._slabs(self.image.shape)) is None:
+        if is_operator(self.A) or (slabs := self.set._slabs(self.image.shape)) is None:
             return None
         count, blocks = self.image.size, []
         for B, lower, upper in slabs:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from commonpoint.base.arrays import Array, Shape, Slabs, row_dots, spread
+from commonpoint.base.arrays import Array, Shape, Slabs, row_dots, row_norms, spread
 from commonpoint.base.cones import Block
 from commonpoint.sets.ball import Ball, as_cones
 from commonpoint.sets.base import ConvexSet
@@ -45,7 +45,7 @@ def _onto_l1_balls(X: Array, W: Array | None, centers: Array, radii: Array) -> A
 
 
 def _onto_cones(X: Array, W: None, slopes: Array) -> Array:
-    t, lengths, slopes = X[:, :1], np.sqrt(row_dots(X[:, 1:], X[:, 1:]))[:, None], slopes[:, None]
+    t, lengths, slopes = X[:, :1], row_norms(X[:, 1:])[:, None], slopes[:, None]
     heights = np.maximum(slopes * lengths + t, 0) / (1 + slopes**2)
     edge = np.hstack([heights, X[:, 1:] * (slopes * heights / np.where(lengths > 0, lengths, 1.0))])
     return np.where((lengths <= slopes * t) & (t >= 0), X, edge)

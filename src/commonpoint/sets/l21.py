@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from commonpoint.base.arrays import EPS, Array, Shape, Slabs, number, row_dots
+from commonpoint.base.arrays import EPS, Array, Shape, Slabs, number, row_dots, row_norms
 from commonpoint.base.cones import Block, second_order
 from commonpoint.sets.base import ConvexSet, Projector
 from commonpoint.sets.simplex import L1Ball
@@ -57,7 +57,7 @@ class L21Ball(ConvexSet):
 
         def project(x: Array) -> Array:
             X = x.reshape(-1, size)
-            norms = _norms(X)
+            norms = row_norms(X)
             if norms.sum() <= radius:
                 return x
             if uneven is not None:
@@ -85,23 +85,19 @@ class L21Ball(ConvexSet):
         return [bound, second_order(A, np.zeros(n + count), self.size + 1)]
 
 
-def _norms(X: Array) -> Array:
-    squares = row_dots(X, X)
-    return np.sqrt(squares, out=squares)
-
-
 def _weighted(X: Array, W: Array, radius: float) -> Array:
     """The projection if weights differ within a group: a search for the constraint's multiplier."""
     from scipy.optimize import brentq
 
     def excess(t: float) -> float:
-        return _norms(_shrunk(X, W, t)).sum() - radius
+        return row_norms(_shrunk(X, W, t)).sum() - radius
 
-    t = high = float(_norms(W * X).max())  # from this multiplier on, every group is 0
+    t = high = float(row_norms(W * X).max())  # from this multiplier on, every group is 0
     if radius and excess(high) < 0:
         t = brentq(excess, 0.0, high, xtol=EPS**2 * high, rtol=4 * EPS, maxiter=500)
     Y = _shrunk(X, W, t)
-    total = _norms(Y).sum()  # rescale, since a distant point leaves its rounding error in this sum
+    # Rescale, since a distant point leaves its rounding error in this sum.
+    total = row_norms(Y).sum()
     return Y * (radius / total) if total else Y
 
 
@@ -113,13 +109,13 @@ def _shrunk(X: Array, W: Array, t: float) -> Array:
     """
     if not t:
         return X
-    Y, rows = np.zeros_like(X), _norms(W * X) > t
+    Y, rows = np.zeros_like(X), row_norms(W * X) > t
     X, shifts = X[rows], t / W[rows]
-    h = np.maximum(_norms(X) - shifts.max(axis=1), 0)  # a lower bound
+    h = np.maximum(row_norms(X) - shifts.max(axis=1), 0)  # a lower bound
     for _ in range(MOST_NEWTON_STEPS):
         denominators = h[:, None] + shifts
         U = X / denominators
-        lengths = _norms(U)
+        lengths = row_norms(U)
         if (lengths <= 1 + 4 * EPS).all():
             break
         h += np.maximum(lengths - 1, 0) * lengths**2 / row_dots(U, U / denominators)

@@ -16,6 +16,7 @@ from commonpoint.base.arrays import (
     computed,
     finite,
     is_dask,
+    is_operator,
     is_sparse,
     number,
     real,
@@ -179,6 +180,6 @@ def checked_rows(arrays: tuple[Matrix, ...], first_row: int) -> tuple[Matrix, Ar
 
 
 def _matrix(A: Matrix) -> Matrix:
-    if hasattr(A, "matvec"):
+    if is_operator(A):
         raise TypeError("A is a LinearOperator, but Linear needs the rows: give a sparse matrix.")
     return canonical_csr(A, "A") if is_sparse(A) else np.atleast_2d(real(A, "A"))

@@ -18,6 +18,8 @@ from commonpoint.base.arrays import (
     finite,
     has_duplicates,
     is_dask,
+    is_in_blocks,
+    is_operator,
     is_sparse,
     real,
     row_squares,
@@ -102,13 +104,9 @@ class Preimage(Implicit):
         twin._fit(count, None, self._given_offset)
         return twin
 
-    @property
-    def _in_blocks(self) -> bool:
-        return isinstance(self.A, list) or is_dask(self.A)
-
     def _in_one_piece(self) -> "Preimage":
         """The same set, with all the blocks of A loaded in this process."""
-        if not self._in_blocks:
+        if not is_in_blocks(self.A):
             return self
         A = in_one_piece(self.A)
         whole = copy(self._with_rows(A.shape[0]))
@@ -124,7 +122,7 @@ class Preimage(Implicit):
 
     def _slabs(self, shape: Shape) -> list[Slabs] | None:
         self._check(shape)
-        if self._in_blocks or hasattr(self.A, "matvec"):
+        if is_in_blocks(self.A) or is_operator(self.A):
             return None
         if type(self.set) is Box:
             return [Slabs(*self._as_linear())]
@@ -133,11 +131,7 @@ class Preimage(Implicit):
         return sorted_out(map(self._pulled_back, slabs))[0]
 
     def _blocks(self, shape: Shape, w: Array | None) -> Sequence[Block] | None:
-        if (
-            (slabs := self._slabs(shape)) is not None
-            or self._in_blocks
-            or hasattr(self.A, "matvec")
-        ):
+        if (slabs := self._slabs(shape)) is not None or is_in_blocks(self.A) or is_operator(self.A):
             return slabs
         blocks = self.set._blocks(self._image, None)
         # Auxiliary variables get the units of x, which is what a projection takes them to have.
@@ -203,7 +197,7 @@ def _is_block(value: Any) -> bool:
 
 
 def _stacked(blocks: list[Matrix]) -> Matrix:
-    if not any(hasattr(block, "matvec") for block in blocks):
+    if not any(is_operator(block) for block in blocks):
         return stack_rows(blocks, blocks[0].shape[1])
     from scipy.sparse.linalg import LinearOperator
 
@@ -217,7 +211,7 @@ def _stacked(blocks: list[Matrix]) -> Matrix:
 
 
 def checked_matrix(A: Any, name: str = "A") -> Matrix:
-    if hasattr(A, "matvec"):
+    if is_operator(A):
         if math.prod(A.shape) > MOST_WRITTEN_OUT:
             return A
         A = np.column_stack([A.matvec(unit) for unit in _units(A.shape[1])])

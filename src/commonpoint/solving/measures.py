@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpoint.base.arrays import Array, norm
-from commonpoint.base.tolerances import BEND, CLEAR
+from commonpoint.base.tolerances import BEND, CLEAR, TINY
 from commonpoint.execution.executor import Query
 from commonpoint.linalg.noise import noise, signs
 from commonpoint.members.inequality import Inequality
@@ -52,7 +52,7 @@ class Explained(Query[Response]):
             np.maximum(change, np.abs(residuals(self.x + move) - here), out=change)
         # If the residual is rounding error, so is its change, which may then be small by chance.
         margin = CLEAR if norm(here) <= norm(rounding) else 1
-        excess = float((size / (own_share + margin * change + 1e-300)).max())
+        excess = float((size / (own_share + margin * change + TINY)).max())
         return Response(excess, change, here, norm(here))
 
     def merge(self, answers: Iterable[Response]) -> Response:

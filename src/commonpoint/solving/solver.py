@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from commonpoint.base.arrays import finite, function, number, precision_of, require
+from commonpoint.base.arrays import LARGEST, finite, function, number, precision_of, require
 from commonpoint.base.axes import axes_of
 from commonpoint.execution.executor import Executor, InProcess
 from commonpoint.execution.interrupts import interruptible, orderly_exit
@@ -113,7 +113,7 @@ def solve(
     start = finite(x0, "x0")
     if not start.size:
         raise ValueError("x0 is empty.")
-    require(abs(start) < 1e150, start, "x0", "its square would overflow, so rescale the problem")
+    require(abs(start) < LARGEST, start, "x0", "its square would overflow, so rescale the problem")
     chosen, tol, max_iter = method_for(method), number(tol, "tol", 0), as_count(max_iter)
     time_limit = as_seconds(time_limit, "time_limit")
     timeout = as_seconds(worker_timeout, "worker_timeout")

@@ -13,7 +13,7 @@ from commonpoint.base.arrays import Array
 from commonpoint.members.answers import NOBODY, Worst
 from commonpoint.methods.base import Iterate, Task
 from commonpoint.model.space import Space
-from commonpoint.storage.archive import read_archive, write_archive
+from commonpoint.storage.archive import read_archive, refusal, write_archive
 from commonpoint.storage.atomic import check_writable
 from commonpoint.storage.fingerprint import Identify, values_agree
 from commonpoint.storage.history import COLUMNS, History
@@ -69,7 +69,7 @@ class Checkpoint:
             if not same and agree(self.sketches, self.stored_sketches, task.problem._precision):
                 same, self.note = True, RECOMPUTED
             if not (same and values_agree(values, self.stored_values, task.start_size)):
-                raise self._refusal("another problem")
+                raise refusal(self.path, "another problem")
             if self.note:
                 logging.getLogger("commonpoint.files").warning("%s: %s", self.path, self.note)
         self.meta["digest"], self.values = found.digest, values
@@ -101,10 +101,12 @@ class Checkpoint:
     def _adopt(self, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
         if meta["start"] != self.meta["start"]:
             if not agree(self.start_sketch, arrays.get("sketch.start", NO_SKETCH), self.precision):
-                raise self._refusal("another problem (its start or weights differ)")
+                raise refusal(self.path, "another problem (its start or weights differ)")
             self.note = RECOMPUTED
         if (meta["method"], meta["nearest"]) != (self.meta["method"], self.meta["nearest"]):
-            raise self._refusal(f"a run with method={meta['method']!r}, nearest={meta['nearest']}")
+            raise refusal(
+                self.path, f"a run with method={meta['method']!r}, nearest={meta['nearest']}"
+            )
         self.meta["merged"] = bool(meta.get("merged"))
         saved = {n.removeprefix("state."): a for n, a in arrays.items() if n.startswith("state.")}
         iterate = Iterate(arrays["x"], Worst(meta["residual"], NOBODY), False, meta["by"], saved)
@@ -112,9 +114,3 @@ class Checkpoint:
         self.stored = meta["nit"], history, iterate
         self.stored_digest, self.stored_values = meta["digest"], arrays["values"]
         self.stored_sketches = arrays.get("sketch.data", NO_SKETCH)
-
-    def _refusal(self, whose: str) -> ValueError:
-        return ValueError(
-            f"{self.path}: this checkpoint belongs to {whose}. "
-            "It was left as it is; choose another path, or delete it."
-        )

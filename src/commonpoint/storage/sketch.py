@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from commonpoint.base.arrays import EPS, Array
+from commonpoint.base.arrays import EPS, LARGEST, Array
 
 # The roundings by which entries may differ, relative to the norm of their array. Huge entries would
 # hide any change in the others, so their asinh is compared too, to the second figure.
@@ -19,7 +19,7 @@ def sketch(values: Array, places: Any, rough: bool = True) -> Array:
     """Σ weight·value, Σ value² and Σ weight·asinh(value). `places` holds an integer for each."""
     bits = mix(places)
     weights = (1 + (bits >> np.uint64(12)) * 2.0**-52) * (1.0 - 2 * (bits & np.uint64(1)))
-    moderate = np.where(np.abs(values) < 1e150, values, 0.0)
+    moderate = np.where(np.abs(values) < LARGEST, values, 0.0)
     compressed = np.arcsinh(np.clip(values, -1e300, 1e300)) if rough else 0.0
     return np.array([np.sum(weights * moderate), np.sum(moderate**2), np.sum(weights * compressed)])
 

@@ -15,6 +15,7 @@ from commonpoint.base.arrays import (
     Matrix,
     Slabs,
     is_sparse,
+    row_squares,
     shifted,
     triplets,
 )
@@ -169,12 +170,12 @@ def _projection_units(weights: Array, K: Polyhedron) -> Units:
     columns = np.where(known, weights, np.median(weights[known])) ** -0.5
     if not known.all():
         rows, own, entries = triplets(K.magnitudes)
-        rest = np.sqrt(K.A**2 @ (known * columns**2))[rows]
+        rest = np.sqrt(row_squares(K.A, known * columns**2))[rows]
         tied = ~known[own] & (rest > 0) & (entries > 0)
         counts = np.bincount(own[tied], minlength=K.n)
         logs = np.bincount(own[tied], np.log(rest[tied] / entries[tied]), K.n)
         columns = np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), columns)
-    lengths = np.sqrt(K.A**2 @ columns**2)
+    lengths = np.sqrt(row_squares(K.A, columns**2))
     scale = np.append(columns, 1 / np.where(lengths > 0, lengths, 1.0))
     return Units(scale, np.ones(len(scale)), K.n)
 
@@ -192,7 +193,7 @@ def _scales(region: Region, units: Units, M: Matrix) -> Array:
         others = cones.spread(_longest_rows(cones, fitted * ~bare))[rows]
         capped = bare[own] & (others > 0) & (entries != 0)
         np.minimum.at(columns, own[capped], others[capped] / abs(entries[capped]))
-    before, after = (region.blocks[0].A ** 2 @ each**2 + TINY for each in (fitted, columns))
+    before, after = (row_squares(region.blocks[0].A, each**2) + TINY for each in (fitted, columns))
     scales = [columns, (units.size / units.primal)[region.sided] * np.sqrt(before / after)]
     for cones in region.cones:
         longest = _longest_rows(cones, columns)
@@ -202,7 +203,7 @@ def _scales(region: Region, units: Units, M: Matrix) -> Array:
 
 def _longest_rows(cones: Cones, columns: Array) -> Array:
     """For each cone, the length of its longest row, once the columns are scaled."""
-    return np.maximum.reduceat(np.sqrt(cones.A**2 @ columns**2), cones.starts)
+    return np.maximum.reduceat(np.sqrt(row_squares(cones.A, columns**2)), cones.starts)
 
 
 def _scaled(B: Matrix, left: Array, right: Array) -> Matrix:

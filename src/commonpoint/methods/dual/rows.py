@@ -105,8 +105,7 @@ class _OfRows(Query[Products]):
     def ask(self, part: Rows | Projected, own: Any) -> Products:
         if part.ref[0] == self.skipped:
             return Products({})
-        by_row, total = self.of(part.as_rows, own)
-        return Products({} if by_row is None else {part.key: by_row}, total)
+        return Products.of(part.key, *self.of(part.as_rows, own))
 
     def merge(self, answers: Iterable[Products]) -> Products:
         return Products.merged(answers)
