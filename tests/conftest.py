@@ -40,7 +40,9 @@ LONGEST = [
 
 
 def pytest_configure():
-    """A shell starts a background job with Ctrl-C ignored, and the tests of Ctrl-C would hang."""
+    """A background job ignores Ctrl-C, and `nohup` a hangup. The tests' children must not."""
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)  # which, unlike SIG_IGN, is not inherited
     if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

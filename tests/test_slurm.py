@@ -249,7 +249,10 @@ def test_a_dropped_login_keeps_the_checkpoint_and_leaves_neither_keys_nor_jobs(s
     finally:
         os.close(terminal)
         process.send_signal(signal.SIGHUP)
-        process.wait(60)
+        try:
+            process.wait(60)
+        finally:
+            process.kill()
     assert read_archive("run.npz", "checkpoint", 1)[0]["nit"] > 0
     assert Path("x.csv").exists()
     assert not list(folder.glob(".*"))

@@ -25,6 +25,7 @@ from commonpoint.conic.farkas import prove_empty
 from commonpoint.conic.monotonicity import is_monotone
 from commonpoint.conic.polyhedron import Polyhedron
 from commonpoint.conic.units import Units
+from commonpoint.execution.interrupts import interruptible
 from commonpoint.linalg.factors import LDL, Singular, pivoted_qr
 from commonpoint.linalg.saddle import saddle
 
@@ -132,7 +133,7 @@ def test_the_time_limit_ends_each_kind_of_compiled_call(case):
 
 def test_ctrl_c_ends_the_simplex_method():
     work = simplex_method()
-    with cut_short(), pytest.raises(KeyboardInterrupt), ctrl_c_after(0.7):
+    with cut_short(), pytest.raises(KeyboardInterrupt), interruptible(), ctrl_c_after(0.7):
         work()
 
 
