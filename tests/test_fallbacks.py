@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import disguises
 import equilibria
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from commonpoint import VI, Problem, operators, project, sets, solve
-from commonpoint.conic import dense_projection, regularity
+from commonpoint.conic import complementarity, dense_projection, regularity
 from commonpoint.linalg.saddle import saddle
 from commonpoint.methods.newton.loop import Newton
 
@@ -29,6 +30,18 @@ def test_the_stated_units_serve_where_the_fitted_ones_mislead(data):
     x = by_newton(model.problem().vis[0], 0 * model.q, nearest=False).x
     optimum = equilibria.references(data, "qp_objective")["QFORPLAN"]
     assert model.objective(x) == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [754, 1167, 1271, 3046])
+def test_the_stated_units_lose_no_small_part_beside_a_large_one(monkeypatch, seed):
+    interior = complementarity._interior
+
+    def unless_fitted(problem, units, point):
+        return () if units is problem.units else interior(problem, units, point)
+
+    monkeypatch.setattr(complementarity, "_interior", unless_fitted)
+    monkeypatch.setattr(complementarity.quadratic, "suits", lambda problem: False)
+    assert disguises.check(seed, "newton", max_iter=200)[2] in ("right", "undecided")
 
 
 def test_gmres_solves_a_face_that_refinement_cannot():

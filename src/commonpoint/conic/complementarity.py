@@ -124,7 +124,12 @@ def _attempts(problem: AffineVI, guess: Estimate | None, resume: Point | None) -
             binds = point.slacks / units.primal[sides.index] < point.duals / units.dual[sides.index]
             yield quick_polish(problem, sides.estimate(point, binds), PIQP_FACES)
     yield from _interior(problem, problem.units, resume)
-    yield from _interior(problem, _stated_units(problem), None)
+    for found in _interior(problem, _stated_units(problem), None):
+        # In those units, a small independent part may be lost in the rounding of a large one.
+        if isinstance(found, Solution) and found.excess <= 1 and _has_unlike_parts(problem):
+            yield polish(problem, Estimate(*found[:3]), problem.units, ITERATE_FACES)
+        else:
+            yield found
 
 
 def quick_polish(
@@ -138,9 +143,13 @@ def quick_polish(
     found = polish(problem, guess, units, faces, face=face)
     if found is None or found.excess > 1 or found.own_excess <= 1 or units is problem.units:
         return found
-    if problem.inherited is None and problem.units.size.min() > problem.units.size.max() / ALIKE:
+    if problem.inherited is None and not _has_unlike_parts(problem):
         return found
     return polish(problem, Estimate(*found[:3]), problem.units, faces)
+
+
+def _has_unlike_parts(problem: AffineVI) -> bool:
+    return bool(problem.units.size.min() <= problem.units.size.max() / ALIKE)
 
 
 def _interior(problem: AffineVI, units: Units, point: Point | None) -> Iterator[_Found]:
