@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 from commonpoint import VI, FixedPoint, Problem, operators, sets, solve
 
@@ -225,6 +225,34 @@ class Disguised:
         else:
             error = self.error(result.x)
         return not error <= 10 * result.error + 100 * self.floor
+
+
+def in_sparse_form(seed, extra, as_rows):
+    """The affine problem of this seed, with a sparse matrix and `extra` unrelated unknowns.
+
+    Without those it gets idle rows instead. With `as_rows`, its solutions are stated as equations.
+    Returns the case, the problem and the start.
+    """
+    case = Disguised(seed)
+    [vi], count, zeros = case.problem.vis, case.x0.size, np.zeros(extra)
+    unit, slope = np.median(case.unit), vi.operator.M.diagonal().mean()
+    M = sparse.csr_array(linalg.block_diag(vi.operator.M, slope * np.eye(extra)))
+    lower = np.append(vi.set.lower, zeros - 5 * unit)
+    upper = np.append(vi.set.upper, zeros + 5 * unit)
+    K = [sets.Box(lower, upper)]
+    if not extra:
+        one = np.arange(130) % count
+        other = np.where(np.isin(one + 1, [count, *case.edges]), one - 1, one + 1)
+        A = sparse.csr_array(np.eye(count)[one] + np.eye(count)[other])
+        K.append(sets.Linear(A, upper=A @ (upper + case.unit)))
+    weights = None if case.problem.weights is None else np.append(case.w, zeros + np.median(case.w))
+    level = M @ np.append(case.outward(case.gathered("answer")), zeros)
+    if as_rows:
+        problem = Problem([sets.Linear(M, level, level), *K], weights=weights)
+    else:
+        operator = operators.Affine(M, np.append(vi.operator.q, zeros))
+        problem = Problem(vis=[VI(operator, K)], weights=weights)
+    return case, problem, np.append(case.x0, zeros + unit)
 
 
 def check(seed, method="auto", by_matrix=False, **options):

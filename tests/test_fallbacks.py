@@ -44,6 +44,25 @@ def test_the_stated_units_lose_no_small_part_beside_a_large_one(monkeypatch, see
     assert disguises.check(seed, "newton", max_iter=200)[2] in ("right", "undecided")
 
 
+@pytest.mark.parametrize(
+    ("seed", "extra", "as_rows"),
+    [
+        *((seed, 0, False) for seed in (223, 3902, 7997)),  # a solution set in few unknowns
+        (223, 200, False),  # rows that nearly cancel
+        (7997, 200, True),
+        *((seed, 0, True) for seed in (802, 13217, 25600)),  # an answer that is right in norm
+        (19990, 200, True),  # rows that depend on each other
+        (18498, 200, True),  # a conflict by rounding in the large part
+        (27046, 0, True),
+    ],
+)
+def test_ill_conditioned_rows_lose_no_small_part_beside_a_large_one(seed, extra, as_rows):
+    case, problem, x0 = disguises.in_sparse_form(seed, extra, as_rows)
+    result = solve(problem, x0, nearest=case.nearest)
+    assert result.success, result.message
+    assert case.miss(result.x[: case.x0.size]) <= 1e-4 + case.rounding
+
+
 def test_gmres_solves_a_face_that_refinement_cannot():
     """The eigenvalue 3e-13 is below the regularisation, so refinement gains little in a step."""
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])

@@ -43,6 +43,8 @@ PLATEAU = 1.05
 KRYLOV_STEPS = 20
 # Their differences span this share of the error allowed, so that a kink cannot refute a point.
 PROBE_SHARE = 0.1
+# Independent parts whose sizes differ by less than this may be checked in common units.
+ALIKE = 100
 # An entry that moves so many times less than another may be in a problem of its own.
 APART = 300
 # Among many entries some are that small by chance. Those apart lie below a gap of this ratio.

@@ -176,7 +176,10 @@ def _on_face(
     faults = judge(moved + coarse, allowed + shared)[0]
     residual = face.unknown * residual
     excess = float(max(np.abs(faults).max(), np.abs(residual / (allowed + shared)).max()))
-    own_excess = float(max(np.abs(fine).max(), np.abs(residual / allowed).max()))
+    # Where rows depend on each other `spread` is large, and `coarse` may be another part's.
+    alone = np.minimum(moved, MOST_SPREAD * ROUNDING * np.abs(u) + EPS**2 * of_unknown)
+    own_allowed = own + saddle.terms(alone)
+    own_excess = float(np.abs([judge(alone, own_allowed)[0], residual / own_allowed]).max())
     # The change in the unknowns if each equation is perturbed by one rounding of all its terms.
     perturbed = residual + EPS / ROUNDING * own * noise(len(u), 2)
     change = np.abs(face.solve(perturbed, resolved=not problem.strict))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpoint.base.arrays import Array
+from commonpoint.base.tolerances import ALIKE
 from commonpoint.conic import quadratic
 from commonpoint.conic.active_set import Face, Solution, polish
 from commonpoint.conic.affine import AffineVI, Estimate
@@ -18,8 +19,6 @@ DIVERGED = 1e6  # a residual that has grown so many times shows that the arithme
 ON_BOUND = 1e-7  # the slack, in its unit, up to which a constraint is guessed to bind at a point
 # The faces that `polish` may try: from a user's guess, from PIQP's answer, and from an iterate.
 WARM_FACES, PIQP_FACES, ITERATE_FACES = 10, 6, 3
-# Independent parts whose sizes differ by less than this may be checked in common units.
-ALIKE = 100
 
 
 class Progress(NamedTuple):

@@ -19,6 +19,7 @@ from commonpoint.methods.base import (
     Task,
     disagreement,
 )
+from commonpoint.methods.criteria import NO_EVIDENCE
 from commonpoint.methods.cuts.optimality import evidence_for
 from commonpoint.methods.cuts.pool import MOST_FORCED, Pool
 from commonpoint.methods.cuts.separation import Oracle
@@ -63,6 +64,8 @@ class CuttingPlanes(Method):
             residual = found.worst.residual
             if begun := update or not self.given:  # the start is no projection onto given rows
                 evidence = evidence_for(pool, found, oracle.operators)
+                if evidence.final and pool.may_hide_a_part():
+                    evidence, pool.by_entry = NO_EVIDENCE, True
                 y = partial(RowMultipliers, pool.cuts.refs, pool.multipliers)
                 yield Iterate.of(
                     self.label, x, found.worst, evidence, state, exact=measured, multipliers=y

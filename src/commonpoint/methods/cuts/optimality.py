@@ -67,11 +67,11 @@ def _holds(pool: Pool, offered: Cuts | None) -> bool:
     if offered is not None:
         new = take(offered, (violations(offered, x) > 0) & unseen(offered.refs, cuts.refs))
         margin = sizes if pool.error is None else sizes + CLEAR * pool.error
-        if (violations(new, x) > abs(new.normals) @ margin + pool.slack).any():
+        if (violations(new, x) > abs(new.normals) @ margin + pool.widening.of(new.normals)).any():
             return False
     if pool.error is not None or not len(y):
         return True
-    misses, magnitudes = violations(cuts, x) - pool.slack, abs(cuts.normals)
+    misses, magnitudes = violations(cuts, x) - pool.widening.of(cuts.normals), abs(cuts.normals)
     misses = np.where(y != 0, np.abs(misses), misses)
     unbalanced = np.abs(x - x0 + y @ cuts.normals) - OWN_TERMS * (np.abs(y) @ magnitudes)
     return bool(

@@ -27,6 +27,7 @@ from commonpoint.methods.base import Saved, Task
 from commonpoint.methods.cuts.conflicts import slack_for, with_solution_rows
 from commonpoint.methods.cuts.intake import Intake
 from commonpoint.methods.cuts.solution_rows import SolutionRows
+from commonpoint.methods.cuts.widening import Widening
 from commonpoint.sets.base import joined
 
 ROUGH_ROUNDS = 12  # the most rounds that only find out which dense rows bind
@@ -38,7 +39,7 @@ NEARLY_BINDING = 1e-7  # of the problem's size: a row this near to a guess is ta
 
 
 class Pool:
-    """`x` is the projection of the start onto `cuts` and `given`, each widened by `slack`."""
+    """`x` is the projection of the start onto `cuts` and `given`, each row with its `widening`."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Pool:
         self.multipliers: Array = saved.get("multipliers", none)
         self.sphere_multipliers: Array = saved.get("sphere_multipliers", none)
         self.x: Array = saved.get("x", task.x0)
-        self.slack = float(saved.get("slack", 0.0))
+        self.widening = Widening(np.zeros(size) + saved.get("slacks", saved.get("slack", 0.0)))
         self.complete = bool(saved.get("complete", False))  # it holds every row of the problem
         # Where many dense rows bind, the first rounds only find out which, and need no accuracy.
         crowded = intake.flat and intake.dense and size > FEW_PIVOTS and not (given or intake.whole)
@@ -71,12 +72,17 @@ class Pool:
         self.by_entry = False  # whether projections must be checked entry by entry
         self.forced = 0.0  # the slack that no conflict has accounted for
 
+    @property
+    def slack(self) -> float:
+        return self.widening.most
+
     def saved(self) -> Saved:
         return {
             **columns_of(self.cuts),
             **(columns_of(self.spheres) if len(self.spheres.refs) else {}),
             "x": self.x,
             "slack": self.slack,
+            **({"slacks": self.widening.slacks} if self.slack else {}),
             "rough": self.rough,
             "complete": self.complete,
             **({} if self.error is None else {"error": self.error}),
@@ -115,6 +121,11 @@ class Pool:
             again = self._project(nearer, self.cuts, self.multipliers)
             self.x = again.x if isinstance(again, Nearest) else self.x
 
+    def may_hide_a_part(self) -> bool:
+        """Whether `x` is right only in norm, though some entries seem a problem of their own."""
+        by_norm = self.all_stated and self.error is None and not self.by_entry
+        return by_norm and not len(self.spheres.refs) and self.task.smallest_share(self.x) < 1
+
     def _approach(self, new: Cuts) -> bool:
         """Move `x` by a rough projection. False once no new row is worse than those held."""
         x0, held = self.task.x0, violations(self.cuts, self.x)
@@ -139,20 +150,23 @@ class Pool:
                 if self.forced > MOST_FORCED * rounding or not rounding or self.cones:
                     raise
                 self.forced = FORCING * self.forced or rounding
-                self.slack += self.forced
+                self.widening = self.widening.forced(self.forced, self._all_rows(), self.task.x0)
                 continue
             if isinstance(found, Nearest):
                 return found
-            rows = with_solution_rows(self.cuts, self.given, self.fixed)
-            self.slack = slack_for(found, self.task, rows, self.given, self.x, self.slack)
+            rows, weights = self._all_rows(), np.abs(found.weights)
+            before = float((weights * self.widening.of(rows.normals)).sum())
+            slack = slack_for(found, self.task, rows, self.given, self.x, before)
+            self.widening = self.widening.raised(slack, rows, self.task.x0, weights > 0)
+
+    def _all_rows(self) -> Cuts:
+        return with_solution_rows(self.cuts, self.given, self.fixed)
 
     def _project(self, target: Array, cuts: Cuts, guess: Array) -> Nearest | Empty:
         rounding = 4 * EPS * (min(norm(self.x), 10 * norm(target)) + norm(target))
         blocks = [Slabs(*cuts[:3]), *self.fixed]
         if self.slack:
-            blocks = [
-                Slabs(A, lower - self.slack, upper + self.slack) for A, lower, upper in blocks
-            ]
+            blocks = list(map(self.widening.widened, blocks))
         if self.cones:
             return onto_cones(target, blocks, self.cones)
         guess = np.append(guess, self.fixed_multipliers) if self.fixed else guess
@@ -181,7 +195,8 @@ class Pool:
         if (count := int(active.sum())) > room:  # Haugazeau's Q_n stands in for them all
             size = norm(self.task.x0 - self.x)
             normal = (self.task.x0 - self.x) / size
-            self.cuts = Cuts.one(normal, normal.dot(self.x) - self.slack, 0.0, NOBODY)
+            upper = float(normal @ self.x - normal**2 @ self.widening.slacks)
+            self.cuts = Cuts.one(normal, upper, 0.0, NOBODY)
             self.multipliers = np.array([size])
         elif len(active) > (most := min(count + self.intake.spare, room)):
             keep = largest(np.where(active, np.inf, violations(self.cuts, self.x)), most)
